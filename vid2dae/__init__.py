@@ -1,0 +1,1 @@
+"""From video or time series to constraints and equations of motion."""

@@ -1,0 +1,134 @@
+"""The pieces of a model. Expressions are SymPy-readable text in the data's own units."""
+
+from dataclasses import dataclass, field
+
+from vid2dae.series import TimeSeries
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    term: str
+    value: float
+    stderr: float | None = None
+
+
+@dataclass(frozen=True)
+class Link:
+    """A fixed distance from a marker to a fixed point (two numbers) or to a marker (two names)."""
+
+    marker: tuple[str, str]
+    anchor: tuple[float, float] | tuple[str, str]
+    length: float
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """`expr = 0`, which the data keep to an RMS `distance` in their own units."""
+
+    expr: str
+    terms: tuple[Coefficient, ...] = ()
+    distance: float | None = None
+    doubtful: bool = False
+    solves_for: str | None = None  # the algebraic variable that it fixes
+    link: Link | None = None
+
+
+@dataclass(frozen=True)
+class Invariant:
+    """`expr` is constant within each run, at these `values`."""
+
+    expr: str
+    values: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    name: str
+    expr: str
+    description: str = ""
+    is_angle: bool = False
+
+
+@dataclass(frozen=True)
+class Equation:
+    """The `order`-th derivative of `variable` is `rhs`.
+
+    `terms` add up to the same derivative in compact form. For coupled links they hold other
+    accelerations (`<name>_ddot`), which `rhs` never does.
+    """
+
+    variable: str
+    order: int
+    rhs: str
+    terms: tuple[Coefficient, ...] = ()
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A physical figure derived from the equations, such as the period, Vmax or a generator's H."""
+
+    name: str
+    value: float
+    stderr: float | None = None
+    unit: str = ""
+    of: str = ""  # the variable that it belongs to, where there are several
+    remark: str = ""  # an assumption behind it
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """Other equations that fit as well, and what to measure to tell them apart."""
+
+    dynamics: tuple[Equation, ...]
+    advice: str
+
+
+@dataclass(frozen=True)
+class Line:
+    """A grid line that carries `strength * sin(phi_i - phi_j - shift)`."""
+
+    nodes: tuple[int, int]
+    strength: float
+    stderr: float
+    shift: float = 0.0
+    shift_stderr: float | None = None
+
+
+@dataclass(frozen=True)
+class Refinement:
+    """The library's spectrum after `removed` and its multiples were dropped (None: at the start)."""
+
+    removed: str | None
+    singular_values: tuple[float, ...]
+    nullity: int
+    condition: float
+
+
+@dataclass(frozen=True)
+class Validation:
+    """How closely a simulation follows the data: an RMS `error` in `unit`, for `horizon` at a time."""
+
+    error: float
+    unit: str  # the states' unit, or "%" of their spread
+    horizon: float
+    restarted: bool = False  # whether it was restarted from the data after each horizon
+    held_out: float | None = None  # the same error on data left out of a fit
+
+
+@dataclass(frozen=True)
+class Run:
+    """A stretch of data that was used, and the differential state (with velocities) at its start."""
+
+    start: float
+    end: float
+    initial: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What plots need. It stays in memory and is not part of the model file. All share their rows."""
+
+    data: TimeSeries  # the measured variables, NaN where set aside
+    simulated: TimeSeries | None = None
+    states: TimeSeries | None = None  # coordinates and their velocities, from the data
+    simulated_states: TimeSeries | None = None

@@ -1,0 +1,107 @@
+"""The one time-series type that readers produce and the finders consume."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from vid2dae.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Array: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
+Indices: TypeAlias = NDArray[np.intp]
+
+
+@dataclass(frozen=True, eq=False)
+class TimeSeries:
+    """Samples of some states over one or more runs.
+
+    Attributes:
+        t: (n,) times, strictly increasing within each run.
+        values: (n, d) samples, NaN where missing.
+        names: d distinct identifiers, used in expressions.
+        run: (n,) run numbers 0, 1, ...; the rows of a run are adjacent.
+        labels: the user's own spelling of each name that differs from it.
+        units: the unit of each name, where known.
+        time_unit: "s", "frame" (no clock was given) or "" (unlabelled).
+        source: what to call the data in messages, usually a file name.
+    """
+
+    t: Array
+    values: Array
+    names: tuple[str, ...]
+    run: Indices
+    labels: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    time_unit: str = ""
+    source: str = "the data"
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __getitem__(self, name: str) -> Array:
+        return self.values[:, self.names.index(name)]
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """Each state's samples by name, as terms expect them."""
+        return dict(zip(self.names, self.values.T, strict=True))
+
+    def runs(self) -> Iterator[slice]:
+        """The rows of each run."""
+        edges = [0, *(np.flatnonzero(np.diff(self.run)) + 1).tolist(), len(self)]
+        return (slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start)
+
+    def rows(self, keep: Mask | Indices | slice) -> TimeSeries:
+        """These rows only, with the remaining runs renumbered."""
+        run = np.unique(self.run[keep], return_inverse=True)[1]
+        return replace(self, t=self.t[keep], values=self.values[keep], run=run)
+
+    def select(self, names: Sequence[str]) -> TimeSeries:
+        """These states only, in this order."""
+        return self.with_columns({name: self[name] for name in names})
+
+    def with_columns(self, columns: dict[str, Array]) -> TimeSeries:
+        """Other states at the same times."""
+        values = np.column_stack(list(columns.values())) if columns else np.empty((len(self), 0))
+        return replace(self, values=values, names=tuple(columns))
+
+    def to_frame(self) -> pd.DataFrame:
+        """A tidy table: `run` (if there are several), `t`, then the states; the rest in `attrs`."""
+        import pandas as pd
+
+        runs = {"run": self.run} if len(self) and self.run[-1] > 0 else {}
+        frame = pd.DataFrame({**runs, "t": self.t, **self.columns})
+        frame.attrs = {
+            "labels": dict(self.labels),
+            "units": dict(self.units),
+            "time_unit": self.time_unit,
+            "source": self.source,
+        }
+        return frame
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame) -> TimeSeries:
+        """The inverse of `to_frame`, for a table that is already tidy."""
+        names = tuple(name for name in frame.columns if name not in ("run", "t"))
+        if "t" not in frame.columns or not all(isinstance(n, str) and n.isidentifier() for n in names):
+            raise InputError("the table needs a column t and plain names; pass it through vid2dae.read first")
+        t = frame["t"].to_numpy(float)
+        run = frame["run"].factorize()[0] if "run" in frame.columns else np.zeros(len(t), np.intp)
+        order = np.lexsort((t, run))
+        t, run = t[order], run[order]
+        if not np.all((np.diff(t) > 0) | (np.diff(run) > 0)):
+            raise InputError(
+                "times are missing or repeated in a run; pass the table through vid2dae.read first"
+            )
+        known = {
+            key: frame.attrs[key] for key in ("labels", "units", "time_unit", "source") if key in frame.attrs
+        }
+        return cls(t, frame[list(names)].to_numpy(float)[order], names, run, **known)

@@ -1,0 +1,20 @@
+"""What the user may tell the search. Every field is optional."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass(frozen=True)
+class Options:
+    """Checked values of `discover`'s arguments, with column names as identifiers."""
+
+    method: str = "auto"  # or "paper"
+    degree: int | None = None
+    constraints: int | None = None
+    known: tuple[str, ...] = ()  # relations, as SymPy-readable text equal to zero
+    algebraic: tuple[str, ...] = ()
+    length: float | None = None  # mechanics: the first link's true length in metres
+    frequency: float | None = None  # grid: nominal frequency in Hz
+    rename: Mapping[str, str] = field(default_factory=dict)  # grid: column -> phi_i, omega_i, P_i or Q_i
+    case: Path | None = None  # grid: a MATPOWER case to compare the lines with
