@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
@@ -57,7 +58,7 @@ class TimeSeries:
     def runs(self) -> Iterator[slice]:
         """The rows of each run."""
         edges = [0, *(np.flatnonzero(np.diff(self.run)) + 1).tolist(), len(self)]
-        return (slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False) if stop > start)
+        return (slice(start, stop) for start, stop in pairwise(edges) if stop > start)
 
     def rows(self, keep: Mask | Indices | slice) -> TimeSeries:
         """These rows only, with the remaining runs renumbered."""
