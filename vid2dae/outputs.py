@@ -1,17 +1,67 @@
-"""Writing files so that a failure leaves nothing half-written."""
+"""Writing files so that nothing is lost and a failure leaves nothing half-written."""
 
+import os
 import secrets
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+
+from vid2dae.errors import InputError
 
 
 @contextmanager
 def atomic(path: Path) -> Iterator[Path]:
     """Yield a temporary path with the same suffix, which becomes `path` if the block succeeds."""
-    draft = path.with_name(f".vid2dae-{secrets.token_hex(4)}{path.suffix}")
+    if is_stream(path):
+        yield path
+        return
+    target = Path(os.path.realpath(path))  # write through a link instead of replacing it
+    draft = _draft_beside(target, path.suffix)
     try:
         yield draft
-        draft.replace(path)
+        with suppress(OSError):  # there is no earlier file, or the disk keeps no permissions
+            draft.chmod(target.stat().st_mode & 0o777)
+        draft.replace(target)
+    except OSError as error:
+        if error.filename is None or error.filename == str(draft):
+            error.filename, error.filename2 = str(path), None  # the user never heard of the draft
+        raise
     finally:
         draft.unlink(missing_ok=True)
+
+
+def is_stream(path: Path) -> bool:
+    """Whether `path` is a device or a pipe, such as /dev/null, which must be written to and not replaced."""
+    return path.is_char_device() or path.is_fifo()
+
+
+def same_file(first: Path, second: Path) -> bool:
+    """Whether two paths lead to one file, through links or a disk that ignores letter case."""
+    try:
+        return first.samefile(second)
+    except OSError:
+        return os.path.normcase(os.path.realpath(first)) == os.path.normcase(os.path.realpath(second))
+
+
+def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
+    """Raise `InputError` now if writing `path` later would fail, or would replace one of `inputs`."""
+    try:
+        if is_stream(path):
+            return
+        if any(same_file(path, source) for source in inputs):
+            raise InputError(f"{path} is an input and would be overwritten; choose another output name")
+        if path.is_dir():
+            raise InputError(f"cannot write {path}: it is a folder; give a file name")
+        if not path.parent.is_dir():
+            raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+        if path.exists():
+            path.open("ab").close()  # fails if read-only, or locked by a spreadsheet on Windows
+        probe = _draft_beside(Path(os.path.realpath(path)), path.suffix)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}; choose another output") from None
+
+
+def _draft_beside(target: Path, suffix: str) -> Path:
+    return target.with_name(f".vid2dae-{secrets.token_hex(4)}{suffix}")
