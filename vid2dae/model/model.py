@@ -1,8 +1,17 @@
 """The result of a discovery."""
 
+import os
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal, Self
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vid2dae.errors import InputError
+from vid2dae.model import dae, file, latex, statements, syntax
+from vid2dae.model.notation import DERIVATIVES, Notation
 from vid2dae.model.parts import (
     Alternative,
     Constraint,
@@ -17,13 +26,17 @@ from vid2dae.model.parts import (
     Validation,
 )
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import sympy
 
-@dataclass(frozen=True, kw_only=True)
+
+@dataclass(frozen=True, kw_only=True, repr=False)
 class Model:
     """Constraints, coordinates and differential equations, with how far they can be trusted."""
 
     status: Literal["ok", "partial", "none"]
-    system: str
+    system: str = "generic"
     variables: tuple[str, ...]
     labels: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
@@ -42,4 +55,136 @@ class Model:
     notes: tuple[str, ...] = ()  # findings in plain sentences
     warnings: tuple[str, ...] = ()  # reasons for caution, and why the status is not "ok"
     provenance: dict[str, object] = field(default_factory=dict)  # version, inputs and options
-    evidence: Evidence | None = field(default=None, compare=False, repr=False)
+    evidence: Evidence | None = field(default=None, compare=False)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model file, replacing any file of that name."""
+        file.write(self, Path(path))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a model file. Its expressions are checked as text; nothing in it is run."""
+        try:
+            model = file.read(cls, Path(path))
+            model._check()
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        return model
+
+    def simulate(
+        self,
+        *,
+        duration: float | None = None,
+        times: ArrayLike | None = None,
+        initial: Mapping[str, float] | None = None,
+        run: int | None = None,
+    ) -> "pd.DataFrame":
+        """Integrate the equations. With no arguments, this repeats each run of the fitted data.
+
+        Args:
+            duration: how long to simulate from the run's start, at the data's sampling rate.
+            times: the times to report, instead of a duration. The first is the start.
+            initial: values that replace the run's own, such as `{"theta": 1.0, "theta_dot": 0}`.
+                Algebraic variables follow from the constraints.
+            run: the one run to start from, counted from 0; the first if `times` or `initial` is given.
+
+        Returns:
+            Columns `run` (if there are several), `t`, the measured variables, then the coordinates
+            and their velocities. If the solution cannot be continued, later rows are NaN, with a warning.
+        """
+        from vid2dae.model.scenario import simulate
+
+        return simulate(self, duration, times, initial or {}, run).to_frame()
+
+    def reduced(self) -> tuple[Equation, ...] | None:
+        """The dynamics with the algebraic variables eliminated, or None if that has no closed form."""
+        return dae.reduced(self)
+
+    def to_sympy(self, *, reduced: bool = False) -> "list[sympy.Eq]":
+        """The constraints, then `Eq(theta_ddot, ...)` for each differential equation, in plain symbols.
+
+        With `reduced`, only the differential equations, without algebraic variables.
+        """
+        import sympy
+
+        from vid2dae.model.expressions import parse
+
+        sides = [] if reduced else [(rule.expr, "0") for rule in self.constraints]
+        motions = self._reduced_or_error() if reduced else self.dynamics
+        sides += [(motion.variable + DERIVATIVES[motion.order], motion.rhs) for motion in motions]
+        return [sympy.Eq(parse(left), parse(right), evaluate=False) for left, right in sides]
+
+    def to_latex(self, *, reduced: bool = False) -> str:
+        """The equations with their standard errors, as an `aligned` environment for amsmath."""
+        notation = latex.Latex(self.variables, self.labels)
+        if reduced:
+            return latex.aligned(
+                [statements.equation(motion, notation) for motion in self._reduced_or_error()]
+            )
+        return latex.aligned(list(self._statements(notation)))
+
+    def coupling_matrix(self) -> "pd.DataFrame":
+        """A grid's line strengths as a symmetric table, with node numbers for rows and columns."""
+        import pandas as pd
+
+        phases = (name.removeprefix("phi_") for name in self.variables if name.startswith("phi_"))
+        nodes = sorted({int(i) for i in phases if i.isdecimal()}.union(*(line.nodes for line in self.lines)))
+        if not nodes:
+            raise InputError("the model is not of a grid, so it has no coupling matrix")
+        place = {node: i for i, node in enumerate(nodes)}
+        matrix = np.zeros((len(nodes), len(nodes)))
+        for line in self.lines:
+            i, j = (place[node] for node in line.nodes)
+            matrix[i, j] = matrix[j, i] = line.strength
+        return pd.DataFrame(matrix, index=nodes, columns=nodes)
+
+    def __repr__(self) -> str:
+        counts = f"{len(self.constraints)} constraint(s), {len(self.dynamics)} differential equation(s)"
+        return f"<Model of {self.system} data, status {self.status}: {counts}>"
+
+    def __str__(self) -> str:
+        lines = (" ".join(pieces) for pieces in self._statements(Notation(self.variables, self.labels)))
+        return "\n".join([repr(self), *lines])
+
+    def _repr_latex_(self) -> str | None:
+        """Jupyter shows a model as its typeset equations."""
+        rows = list(self._statements(latex.Latex(self.variables, self.labels)))
+        cautions = [] if self.status == "ok" else [f"Status: {self.status}"]
+        return latex.display(rows, [*cautions, *self.warnings]) if rows else None
+
+    def _statements(self, notation: Notation) -> Iterator[list[str]]:
+        for rule in self.constraints:
+            yield statements.constraint(rule, notation) + [notation.remark("(doubtful)")] * rule.doubtful
+        for invariant in self.invariants:
+            yield statements.invariant(invariant, notation)
+        yield from (statements.coordinate(q, notation) for q in self.coordinates)
+        yield from (statements.equation(motion, notation) for motion in self.dynamics)
+
+    def _reduced_or_error(self) -> tuple[Equation, ...]:
+        if (motions := self.reduced()) is None:
+            raise InputError(
+                "the algebraic variables cannot be eliminated in closed form; use the full model"
+            )
+        return motions
+
+    def _check(self) -> None:
+        """What a file's types alone do not ensure."""
+        motions = [*self.dynamics, *(motion for rival in self.alternatives for motion in rival.dynamics)]
+        names = [*self.variables, *(q.name for q in self.coordinates), *(m.variable for m in motions)]
+        if odd := [name for name in names if not name.isidentifier()]:
+            raise InputError(f"the model file is broken: {odd[0][:40]!r} is not a plain name")
+        if any(motion.order not in (1, 2) for motion in motions):
+            raise InputError("the model file is broken: an equation's order should be 1 or 2")
+        if len({motion.variable for motion in self.dynamics}) < len(self.dynamics):
+            raise InputError("the model file is broken: a variable has two differential equations")
+        texts = [
+            *(rule.expr for rule in self.constraints),
+            *(invariant.expr for invariant in self.invariants),
+            *(q.expr for q in self.coordinates),
+            *self.positions.values(),
+            *(motion.rhs for motion in motions),
+            *(term.term for rule in self.constraints for term in rule.terms),
+            *(term.term for motion in motions for term in motion.terms),
+        ]
+        for text in texts:
+            syntax.read(text)

@@ -23,7 +23,7 @@ class Link:
 
 @dataclass(frozen=True)
 class Constraint:
-    """`expr = 0`, which the data keep to an RMS `distance` in their own units."""
+    """`expr = 0`, which the data keep to an RMS `distance` in their own units. `terms` add up to `expr`."""
 
     expr: str
     terms: tuple[Coefficient, ...] = ()
@@ -122,6 +122,7 @@ class Run:
     start: float
     end: float
     initial: dict[str, float] = field(default_factory=dict)
+    samples: int | None = None  # how many rows it had, which a simulation then has too
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,78 @@
+"""A model's relations as `left = right` in any notation, cut into pieces where a line may break."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from vid2dae.model.figures import decimals_for
+from vid2dae.model.notation import Notation, Signed
+from vid2dae.model.parts import Coefficient, Constraint, Coordinate, Equation, Invariant, Link
+from vid2dae.model.syntax import Name, Number, names_in, read
+
+
+def constraint(rule: Constraint, notation: Notation) -> list[str]:
+    if rule.link is not None:
+        return _fixed_distance(rule.link, notation)
+    if not rule.terms:
+        return _equal(notation.terms(read(rule.expr)), [], notation)
+    left, right = _sides(rule)
+    return _equal(_written(left, notation), _written(_flipped(right), notation), notation)
+
+
+def equation(motion: Equation, notation: Notation) -> list[str]:
+    right = _written(motion.terms, notation) or notation.terms(read(motion.rhs))
+    return _equal([(False, notation.symbol(motion.variable, motion.order))], right, notation)
+
+
+def coordinate(definition: Coordinate, notation: Notation) -> list[str]:
+    right = notation.terms(read(definition.expr))
+    return _equal([(False, notation.symbol(definition.name))], right, notation)
+
+
+def invariant(conserved: Invariant, notation: Notation) -> list[str]:
+    return _equal(notation.terms(read(conserved.expr)), [(False, notation.word("constant", 0))], notation)
+
+
+def _equal(left: Sequence[Signed], right: Sequence[Signed], notation: Notation) -> list[str]:
+    first, *rest = notation.pieces(right)
+    return [*notation.pieces(left), notation.spaced("=", first), *rest]
+
+
+def _written(terms: Sequence[Coefficient], notation: Notation) -> list[Signed]:
+    return [notation.coefficient(term) for term in terms]
+
+
+def _flipped(terms: Sequence[Coefficient]) -> list[Coefficient]:
+    return [replace(term, value=-term.value) for term in terms]
+
+
+def _sides(rule: Constraint) -> tuple[list[Coefficient], list[Coefficient]]:
+    """Share the terms out as a textbook would: `P = ...`, `E + AE = 2` or `A E = 5.5 AE`."""
+    varying = [term for term in rule.terms if names_in(read(term.term))]
+    linear = all(isinstance(read(term.term), Name | Number) for term in rule.terms)
+    subject = [term for term in varying if term.term == rule.solves_for and abs(term.value) == 1]
+    if subject and not linear:
+        left = subject
+    elif len(varying) < len(rule.terms):
+        left = varying
+    else:
+        left = [term for term in varying if (term.value < 0) == (varying[0].value < 0)]
+    right = [term for term in rule.terms if term not in left]
+    return (_flipped(left), _flipped(right)) if left and left[0].value < 0 else (left, right)
+
+
+def _fixed_distance(link: Link, notation: Notation) -> list[str]:
+    decimals = decimals_for(link.length)
+
+    def measure(value: float) -> str:
+        return notation.digits(f"{abs(value):.{decimals}f}")
+
+    squares = []
+    for name, anchor in zip(link.marker, link.anchor, strict=True):
+        offset = [(False, notation.symbol(name))]
+        if isinstance(anchor, str):
+            offset.append((True, notation.symbol(anchor)))
+        elif isinstance(anchor, float | int) and round(anchor, decimals):
+            offset.append((anchor > 0, measure(anchor)))
+        text = " ".join(notation.pieces(offset))
+        squares.append((False, notation.power(notation.bracket(text) if offset[1:] else text, "2")))
+    return _equal(squares, [(False, notation.power(measure(link.length), "2"))], notation)
