@@ -1,8 +1,12 @@
 """The pieces of a model. Expressions are SymPy-readable text in the data's own units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from vid2dae.series import TimeSeries
+import numpy as np
+from numpy.typing import NDArray
+
+from vid2dae.series import Array, TimeSeries
 
 
 @dataclass(frozen=True)
@@ -126,6 +130,15 @@ class Run:
 
 
 @dataclass(frozen=True)
+class Still:
+    """One frame of the video that the data came from."""
+
+    image: NDArray[np.uint8]  # (height, width, 3), RGB
+    t: float  # on the data's clock
+    to_pixels: Callable[[Array], Array]  # (n, 2) positions in the data's units -> pixels of this frame
+
+
+@dataclass(frozen=True)
 class Evidence:
     """What plots need. It stays in memory and is not part of the model file. All share their rows."""
 
@@ -133,3 +146,4 @@ class Evidence:
     simulated: TimeSeries | None = None
     states: TimeSeries | None = None  # coordinates and their velocities, from the data
     simulated_states: TimeSeries | None = None
+    still: Callable[[float], Still] | None = None  # decodes a frame near this time, when a plot wants one
