@@ -1,0 +1,100 @@
+"""A finished track, and the track file."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from vid2dae.outputs import atomic
+from vid2dae.series import Array, TimeSeries
+
+if TYPE_CHECKING:
+    from vid2dae.video.calibration import Calibration
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    """Where each marker is in each decoded frame.
+
+    Attributes:
+        source: the video.
+        t: (frames,) seconds.
+        xy: (frames, markers, 2) positions in `unit`, NaN where a marker was not seen.
+            If the camera moved, they are positions in the first frame's view.
+        radii: each marker's radius in pixels.
+        summary: what was found, as lines for the user.
+        warnings: what the user should check.
+        first_frame: the number in the video of row 0.
+        camera_motion: (frames, 3, 3) maps from the first frame's pixels to each frame's; None on a tripod.
+        calibration: the map from pixels to `unit`, if one was given.
+        candidates: a PNG of the things that could be markers, if the choice or the tracking is in doubt.
+    """
+
+    source: Path
+    t: Array
+    xy: Array
+    radii: tuple[float, ...]
+    summary: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    first_frame: int = 0
+    camera_motion: Array | None = None
+    calibration: Calibration | None = None
+    candidates: bytes | None = None
+
+    @property
+    def unit(self) -> str:
+        """ "px" or "m"."""
+        return self.calibration.unit if self.calibration else "px"
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """`x, y` for one marker, and `x1, y1, x2, y2, ...` for several."""
+        count = self.xy.shape[1]
+        return tuple(f"{axis}{marker + 1 if count > 1 else ''}" for marker in range(count) for axis in "xy")
+
+    def to_series(self) -> TimeSeries:
+        return TimeSeries(
+            self.t,
+            self.xy.reshape(len(self.t), -1),
+            self.names,
+            np.zeros(len(self.t), np.intp),
+            units=dict.fromkeys(self.names, self.unit),
+            time_unit="s",
+            source=self.source.name,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the track file."""
+        in_pixels = self.unit == "px"
+        header = ["t", *self.names] if in_pixels else ["t (s)", *(f"{name} (m)" for name in self.names)]
+        # A thousandth of a pixel, or as many digits across the track whatever its size in metres.
+        style = ".3f" if in_pixels else ".7g"
+        with atomic(Path(path)) as draft, draft.open("w", encoding="utf-8", newline="") as file:
+            file.write(",".join(header) + "\n")
+            for time, row in zip(self.t, self.xy.reshape(len(self.t), -1), strict=True):
+                cells = ("" if np.isnan(value) else format(value, style) for value in row)
+                file.write(f"{time:.7f},{','.join(cells)}\n")
+
+    def frame(self, row: int = 0) -> NDArray[np.uint8]:
+        """The upright RGB picture of this row, decoded afresh."""
+        from vid2dae.video.frames import Clip
+
+        return Clip(self.source).picture(self.first_frame + range(len(self.t))[row])[..., ::-1].copy()
+
+    def to_pixels(self, xy: ArrayLike, row: int = 0) -> Array:
+        """Where positions (..., 2) in the track's coordinates lie in `frame(row)`."""
+        points = np.array(xy, dtype=float)
+        if self.calibration:
+            points = self.calibration.to_pixels(points)
+        return points if self.camera_motion is None else mapped(self.camera_motion[row], points)
+
+
+def mapped(homography: Array, points: ArrayLike) -> Array:
+    """Points (..., 2) after a 3 × 3 projective map."""
+    image = np.asarray(points) @ homography[:, :2].T + homography[:, 2]
+    return image[..., :2] / image[..., 2:]
