@@ -13,8 +13,8 @@ from vid2dae.series import Array, TimeSeries
 
 # Higher orders cancel faster signals; past 8 a single outlier spoils too many differences.
 ORDERS = (2, 3, 4, 6, 8)
-# A higher order is believed only if it lowers the estimate by more than chance would.
-CLEAR_DROP = 0.85
+# A higher order is believed only if it lowers the estimate by this fraction, and more than chance would.
+CLEAR_DROP = 0.03
 # Differences beyond this many standard deviations are outliers, kinks or jumps.
 CLIP = 3.5
 # The standard deviation of a unit normal variable cut at CLIP, and its median absolute value.
@@ -91,12 +91,12 @@ def robust_spread(residuals: Array) -> float:
 def _run_noise(t: Array, x: Array) -> tuple[float, int]:
     """One run's noise, and the number of differences behind it."""
     orders = [order for order in ORDERS if len(x) >= 2 * order + 1] or ([2] if len(x) > 2 else [])
-    best, previous = np.inf, np.inf
+    best = np.inf
     for order in orders:
         spread = robust_spread(differences(t, x, order, stride=1 + len(x) // ENOUGH))
-        if spread >= CLEAR_DROP * previous:
+        if spread >= best * (1 - max(CLEAR_DROP, 1 / np.sqrt(len(x)))):
             break
-        best = previous = spread
+        best = spread
     return (best, len(x) - 2) if orders else (0.0, 0)
 
 
@@ -117,9 +117,10 @@ def _pool(levels: Array, counts: Array) -> Array:
 
 def _rounding(x: Array) -> float:
     """The noise of rounding, if the values lie on a grid: its step over √12."""
-    steps = np.diff(np.unique(x[:: 1 + len(x) // ENOUGH]))
+    x = x[:: 1 + len(x) // ENOUGH]
+    steps = np.diff(np.unique(x))
     # Two or three levels may as well be settings, and evenly spaced values with no repeats are a ramp.
-    if len(steps) < 3 or len(steps) + 1 == min(len(x), len(x[:: 1 + len(x) // ENOUGH])):
+    if len(steps) < 3 or len(steps) + 1 == len(x):
         return 0.0
     multiples = steps / steps.min()
     small = multiples[multiples < 10]

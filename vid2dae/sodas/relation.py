@@ -1,0 +1,75 @@
+"""What the algebraic finder returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from vid2dae.series import Array
+from vid2dae.sodas.terms import Combination, Term, Values, evaluate_sum, format_sum
+
+
+@dataclass(frozen=True, eq=False)
+class Relation:
+    """A weighted sum of terms that is zero or, for an invariant, constant within each run.
+
+    Attributes:
+        terms: the terms, the leading one first.
+        coefficients: their weights in the data's own units; the first is 1.
+        covariance: of the coefficients.
+        distance: the RMS distance of the samples from the relation, in the data's units.
+        misfit: the time-averaged residual over what noise and tolerance explain; about 1 if it holds.
+        holds: whether that misfit passes the test against the noise.
+        doubtful: whether the data leave open that it is an accident, or that a rival is the true form.
+        rivals: other sets of terms that fit about as well.
+        values: an invariant's value in each run (NaN for a run with no complete row).
+    """
+
+    terms: tuple[Term, ...]
+    coefficients: Array
+    covariance: Array
+    distance: float = np.nan
+    misfit: float = np.nan
+    holds: bool = True
+    doubtful: bool = False
+    rivals: tuple[tuple[Term, ...], ...] = ()
+    values: tuple[float, ...] = ()
+
+    @property
+    def leading(self) -> Term:
+        """The target, or else the most complex term."""
+        return self.terms[0]
+
+    @property
+    def stderr(self) -> Array:
+        return np.sqrt(np.abs(np.diag(self.covariance)))
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return frozenset().union(*(term.variables for term in self.terms))
+
+    @property
+    def combination(self) -> Combination:
+        return list(zip(self.coefficients.tolist(), self.terms, strict=True))
+
+    def evaluate(self, values: Values) -> Array:
+        return evaluate_sum(self.combination, values)
+
+    def gradient(self, values: Values, names: Sequence[str]) -> Array:
+        """The (samples, names) partial derivatives."""
+        slopes = (
+            [
+                (weight * inner, part)
+                for weight, term in self.combination
+                for inner, part in term.derivative(name)
+            ]
+            for name in names
+        )
+        return np.column_stack([evaluate_sum(slope, values) for slope in slopes])
+
+    def __str__(self) -> str:
+        return format_sum(self.combination)
+
+    def __repr__(self) -> str:
+        rounded = format_sum((float(f"{weight:.5g}"), term) for weight, term in self.combination)
+        return f"<{rounded} = {'constant' if self.values else 0}{', doubtful' if self.doubtful else ''}>"
