@@ -1,0 +1,118 @@
+"""Reading reactions written as text, such as `A + E <-> AE -> B + E; 1, 0.5, 5`."""
+
+from __future__ import annotations
+
+import math
+import os
+import re
+from collections import defaultdict
+from itertools import pairwise
+from pathlib import Path
+
+from vid2dae.errors import InputError
+from vid2dae.systems.reactions.network import Network, Reaction
+
+MOST_BYTES = 20_000_000  # several times the SBML of the largest network that can be simulated
+_LONGEST_LINE = 10_000
+
+_BOTH_WAYS, _FORWARD, _BACKWARD = ("<->", "<=>", "⇌", "↔"), ("->", "=>", "→"), ("<-", "←")
+_ARROW = re.compile("(" + "|".join((*_BOTH_WAYS, *_FORWARD, *_BACKWARD)) + ")")
+_PARTICIPANT = re.compile(r"(?:([0-9]{1,3}(?:\.[0-9]+)?)\s*+\*?\s*+)?(\w++)")
+_NOTHING = ("", "0", "∅")
+
+
+def read_network(path: str | os.PathLike[str]) -> Network:
+    """The network in a text file of reactions, or in an SBML file (which needs the `sbml` extra)."""
+    try:
+        with Path(path).open("rb") as file:
+            content = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(content) > MOST_BYTES:
+        raise InputError(f"{path} is over the limit of {MOST_BYTES // 10**6} MB for a reaction network")
+    wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
+    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    if re.match(r"\s*+<[?!a-zA-Z]", text):
+        from vid2dae.systems.reactions.sbml import parse_sbml
+
+        return parse_sbml(text, str(path))
+    return _parse(text, str(path))
+
+
+def parse_network(text: str) -> Network:
+    """The network in `text`, which holds reactions with their rate constants, and initial values."""
+    return _parse(text, "the network")
+
+
+def _parse(text: str, source: str) -> Network:
+    reactions: list[Reaction] = []
+    initial: dict[str, tuple[float, ...]] = {}
+    fast: list[str] = []
+    for number, whole in enumerate(text.splitlines(), 1):
+        line = whole.partition("#")[0].strip()
+        try:
+            if len(line) > _LONGEST_LINE:
+                raise InputError(f"it is longer than {_LONGEST_LINE:,} characters")
+            if _ARROW.search(line):
+                reactions += _chain(line)
+            elif listed := re.match(r"fast\s*:(.*)", line, re.IGNORECASE):
+                fast += listed[1].replace(",", " ").split()
+            elif line:
+                name, values = initial_values(line)
+                if initial.setdefault(name, values) is not values:
+                    raise InputError(f"{name} already has an initial value")
+        except InputError as error:
+            raise InputError(f"{source}, line {number}: {error}") from None
+    species = dict.fromkeys(name for reaction in reactions for name in reaction.changes)
+    return Network(
+        species=tuple(species), reactions=tuple(reactions), initial=initial, fast=tuple(fast), source=source
+    )
+
+
+def initial_values(text: str) -> tuple[str, tuple[float, ...]]:
+    """The name and the numbers of `A = 10, 15, 20`."""
+    name, equals, values = text.partition("=")
+    if not equals or not name.strip().isidentifier():
+        raise InputError(
+            f"{text[:40]!r} is neither a reaction ('A + B -> C; 0.5') nor an initial value ('A = 10')"
+        )
+    return name.strip(), tuple(_number(value) for value in values.split(","))
+
+
+def _chain(line: str) -> list[Reaction]:
+    """Each direction of each arrow, with the rate constants in the order in which they are written."""
+    scheme, _, constants = line.replace(":", ";").partition(";")
+    pieces = _ARROW.split(scheme)
+    steps = []
+    for (left, right), arrow in zip(pairwise(map(_side, pieces[::2])), pieces[1::2], strict=True):
+        steps += [(left, right)] * (arrow not in _BACKWARD) + [(right, left)] * (arrow not in _FORWARD)
+    rates = [_number(item.rpartition("=")[2]) for item in constants.split(",") if item.strip()]
+    if len(rates) != len(steps) or not steps:
+        raise InputError(
+            f"it needs {len(steps)} rate constant(s) after a semicolon, one for each direction of each "
+            f"arrow, and has {len(rates)}"
+        )
+    return [
+        Reaction(rate, left, {name: right.get(name, 0) - left.get(name, 0) for name in left | right})
+        for rate, (left, right) in zip(rates, steps, strict=True)
+    ]
+
+
+def _side(text: str) -> dict[str, float]:
+    amounts: dict[str, float] = defaultdict(float)
+    for item in () if text.strip() in _NOTHING else text.split("+"):
+        match = _PARTICIPANT.fullmatch(item.strip())
+        if not match or not match[2].isidentifier():
+            raise InputError(f"{item.strip()[:40]!r} is not a species, such as A, E1 or 2 H2O")
+        amounts[match[2]] += float(match[1] or 1)
+    return dict(amounts)
+
+
+def _number(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        value = math.nan
+    if not 0 <= value < math.inf:
+        raise InputError(f"{text.strip()[:40]!r} is not a number of zero or more")
+    return value
