@@ -35,20 +35,12 @@ def is_stream(path: Path) -> bool:
     return path.is_char_device() or path.is_fifo()
 
 
-def same_file(first: Path, second: Path) -> bool:
-    """Whether two paths lead to one file, through links or a disk that ignores letter case."""
-    try:
-        return first.samefile(second)
-    except OSError:
-        return os.path.normcase(os.path.realpath(first)) == os.path.normcase(os.path.realpath(second))
-
-
 def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
     """Raise `InputError` now if writing `path` later would fail, or would replace one of `inputs`."""
     try:
         if is_stream(path):
             return
-        if any(same_file(path, source) for source in inputs):
+        if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
             raise InputError(f"{path} is an input and would be overwritten; choose another output name")
         if path.is_dir():
             raise InputError(f"cannot write {path}: it is a folder; give a file name")

@@ -1,18 +1,45 @@
-"""What the commands share: common options, checks on outputs, and the two streams."""
+"""What the commands share: common options, checks on inputs and outputs, and the two streams."""
 
+import errno
+import os
+import re
+import shlex
+import subprocess
+import sys
 from collections.abc import Callable, Iterable
+from enum import IntEnum
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TextIO, TypeVar
 
 import click
 
 from vid2dae.errors import InputError
-from vid2dae.outputs import check_writable
+from vid2dae.outputs import check_writable, is_stream
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+
+class Exit(IntEnum):
+    """The exit statuses. A batch ends with the highest of its inputs'."""
+
+    OK = 0
+    NO_MODEL = 1
+    UNUSABLE = 2
+    FAULT = 3
+    INTERRUPTED = 130
+
+
+class _OutputPath(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        path = Path(value).expanduser()  # Windows shells leave the ~ to us
+        if str(value).endswith(("/", os.sep)):  # a Path forgets that a folder was meant
+            make_folder(path)
+        return path
+
+
 # Click's own checks are left off, so that one bad file in a batch does not stop the rest.
 PATH = click.Path(path_type=Path, readable=False)
+OUTPUT = _OutputPath()
 
 force_option = click.option(
     "--force", is_flag=True, help="Replace an existing file at a default output name."
@@ -21,26 +48,95 @@ force_option = click.option(
 
 def output_option(help: str) -> Callable[[Command], Command]:
     """`-o/--output`, passed to the command as `output: Path | None`."""
-    return click.option("-o", "--output", type=PATH, metavar="OUT", help=help)
+    return click.option("-o", "--output", type=OUTPUT, metavar="OUT", help=help)
+
+
+def overlay_option(help: str) -> Callable[[Command], Command]:
+    """`--overlay`, which with no value stands for the current folder."""
+    return click.option("--overlay", type=OUTPUT, metavar="[OUT]", is_flag=False, flag_value=".", help=help)
+
+
+def assignments(ctx: click.Context, param: click.Parameter, texts: Iterable[str]) -> dict[str, str]:
+    """The callback of a repeatable option whose values are `NAME=VALUE`, or several with commas between."""
+    pairs = {}
+    for text in texts:
+        for part in text.split(",") if text.count("=") > 1 else [text]:
+            name, _, value = (piece.strip() for piece in part.rpartition("="))
+            if not (name and value):
+                raise click.BadParameter(f"write it as {param.metavar}, not {part!r}")
+            pairs[name] = value
+    return pairs
+
+
+def with_paths(options: dict[str, Any]) -> dict[str, Any]:
+    """`--camera` holds numbers or a file name. As a Path, the file is guarded like any other input."""
+    lens = options.get("camera")
+    return {**options, "camera": Path(lens)} if lens and os.path.isfile(lens) else options  # noqa: PTH113
+
+
+def check_input(path: Path) -> None:
+    if not os.path.exists(path):  # noqa: PTH110 (unlike Path.exists, it never raises)
+        raise InputError(f"{path}: no such file")
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name the files in it, such as {path / '*.mp4'}")
+
+
+def named_output(given: Path | None, default: Path) -> Path:
+    """Where to write. A given folder receives the default name."""
+    return given / default.name if given and os.path.isdir(given) else given or default  # noqa: PTH112
 
 
 def checked_output(given: Path | None, default: Path, *, force: bool, inputs: Iterable[Path] = ()) -> Path:
-    """Where to write, checked before the work starts. A given folder receives the default name."""
-    path = given / default.name if given and given.is_dir() else given or default
+    """Where to write, checked before the work starts.
+
+    Only a file that the user named, and that is of the kind being written, is replaced without `force`.
+    Any other is likely an input that a forgotten value moved into the option's place.
+    """
+    path = named_output(given, default)
     check_writable(path, inputs)
-    if path != given and path.exists() and not force:
-        raise InputError(f"{path} already exists; replace it with --force, or name another file with -o")
+    if path.exists() and not (force or is_stream(path)):
+        if path != given:
+            raise InputError(f"{path} already exists; replace it with --force, or name another output")
+        if path.suffix.lower() != default.suffix and path.stat().st_size:
+            raise InputError(f"{path} exists and is not a {default.suffix} file; replace it with --force")
     return path
+
+
+def overlay_name(video: Path) -> Path:
+    return Path(f"{video.stem}-overlay.mp4")
+
+
+def checked_overlay(given: Path, video: Path, *, force: bool, inputs: Iterable[Path]) -> Path:
+    """As `checked_output`, but no video is replaced without `force`: it may be the only copy of a take."""
+    return checked_output(None, named_output(given, overlay_name(video)), force=force, inputs=inputs)
+
+
+def make_folder(path: Path) -> None:
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from None
+
+
+def explain(error: Exception) -> str | None:
+    """The message for a failure that the user can mend, or None if the fault is ours."""
+    if isinstance(error, InputError):
+        return str(error)
+    if isinstance(error, OSError):
+        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror or str(error)
+    if isinstance(error, MemoryError):
+        return "out of memory; use fewer rows or columns, a lower --degree or fewer --jobs"
+    return None
 
 
 def say(text: str) -> None:
     """Print a result on standard output."""
-    click.echo(text)
+    _write(text, sys.stdout)
 
 
 def note(text: str) -> None:
     """Print progress or advice on standard error."""
-    click.echo(text, err=True)
+    _write(text, sys.stderr)
 
 
 def warn(text: str) -> None:
@@ -48,14 +144,35 @@ def warn(text: str) -> None:
 
 
 def suggest(*words: str | Path) -> None:
-    """Say what to run next, quoted so that it can be pasted into this platform's shell."""
+    """Say what to run next."""
     note(f"Next: {command_line('vid2dae', *words)}")
 
 
 def command_line(*words: str | Path) -> str:
-    import os
-    import shlex
-    import subprocess
-
+    """The words, quoted so that they can be pasted into this platform's shell."""
     join = subprocess.list2cmdline if os.name == "nt" else shlex.join
     return join([str(word) for word in words])
+
+
+def _write(text: str, stream: TextIO | None) -> None:
+    """Print what the stream can show. If its reader has left, carry on: there may be files to finish."""
+    if stream is None:
+        return
+    text = re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)  # a name must not steer the terminal
+    try:
+        stream.write(_printable(text, stream.encoding) + "\n")
+        stream.flush()
+    except OSError as error:
+        if error.errno not in (errno.EPIPE, errno.EINVAL):  # Windows reports a closed pipe as EINVAL
+            raise
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _printable(text: str, encoding: str | None) -> str:
+    try:
+        text.encode(encoding or "utf-8")
+    except UnicodeError:
+        from vid2dae.report.text import printable
+
+        return printable(text, encoding or "utf-8")
+    return text

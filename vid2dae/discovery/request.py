@@ -1,0 +1,107 @@
+"""The options of `discover`, checked once, before any long work."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, field
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+from vid2dae.errors import InputError
+from vid2dae.systems import SYSTEMS
+
+METHODS = ("auto", "paper")
+
+# Options that only one kind of system can use. Giving one says what the system is.
+OWNERS = {"length": "mechanics", "frequency": "grid", "rename": "grid", "case": "grid"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What to search for, with columns still named as the user wrote them. `discover` documents each."""
+
+    system: str = "auto"
+    method: str = "auto"
+    degree: int | None = None
+    constraints: int | None = None
+    known: tuple[str, ...] = ()
+    algebraic: tuple[str, ...] = ()
+    length: float | None = None
+    frequency: float | None = None
+    rename: Mapping[str, str] = field(default_factory=dict)
+    case: Path | None = None
+
+    def given(self) -> dict[str, Any]:
+        """The options that differ from their defaults."""
+        defaults = asdict(Request())
+        return {name: value for name, value in asdict(self).items() if value != defaults[name]}
+
+    def stated_system(self) -> str | None:
+        """The system that was named, or that another option implies."""
+        system, reason = self.system, f"system {self.system}"
+        for name in self.given():
+            owner = OWNERS.get(name)
+            if owner and system == "auto":
+                system, reason = owner, name
+            elif owner and owner != system:
+                raise InputError(f"{name} is an option for {owner} and cannot be used with {reason}")
+        return None if system == "auto" else system
+
+
+def checked_request(**options: Any) -> Request:
+    """A `Request` from values of any type, where None means not given."""
+    checks: dict[str, Callable[[str, object], Any]] = {
+        "system": lambda name, value: _one_of(name, value, ("auto", *SYSTEMS)),
+        "method": lambda name, value: _one_of(name, value, METHODS),
+        "degree": lambda name, value: _whole(name, value, least=1),
+        "constraints": lambda name, value: _whole(name, value, least=0),
+        "known": _texts,
+        "algebraic": _texts,
+        "length": _positive,
+        "frequency": _positive,
+        "rename": _renaming,
+        "case": _existing_file,
+    }
+    request = Request(**{k: checks[k](k, value) for k, value in options.items() if value is not None})
+    request.stated_system()  # refuses options that contradict each other
+    return request
+
+
+def _one_of(name: str, value: object, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    return value
+
+
+def _whole(name: str, value: object, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}")
+    return int(value)
+
+
+def _positive(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise InputError(f"{name} must be a positive number, not {value!r}")
+    return float(value)
+
+
+def _texts(name: str, value: object) -> tuple[str, ...]:
+    texts = tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+    if not all(isinstance(text, str) and text.strip() for text in texts):
+        raise InputError(f"{name} must be text, or a list of texts, and not empty: got {value!r}")
+    return tuple(map(str, texts))
+
+
+def _renaming(name: str, value: object) -> dict[str, str]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must map columns to new names, such as {{'Angle A': 'phi_1'}}")
+    return dict(zip(_texts(name, value.keys()), _texts(name, value.values()), strict=True))
+
+
+def _existing_file(name: str, value: object) -> Path:
+    if not isinstance(value, str | os.PathLike) or not Path(value).is_file():
+        raise InputError(f"{value}: no such file; {name} must be the path of a MATPOWER .m file")
+    return Path(value)

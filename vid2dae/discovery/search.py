@@ -1,0 +1,46 @@
+"""From data that have been read to a model that records where it came from."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from vid2dae import systems
+from vid2dae._version import __version__
+from vid2dae.discovery.footage import with_stills
+from vid2dae.discovery.inputs import Inputs
+from vid2dae.discovery.request import Request
+from vid2dae.discovery.spelling import search_options
+from vid2dae.model import Model
+
+
+def search(inputs: Inputs, request: Request, reading_options: Mapping[str, Any]) -> Model:
+    """Hand the data to the domain that they belong to."""
+    options = search_options(request, inputs.series)
+    system = request.stated_system() or systems.recognise(inputs.series, options)
+    model: Model = systems.domain(system).discover(inputs.series, options)
+    if len(inputs.names) == len(inputs.tracks) == 1:
+        model = with_stills(model, inputs.tracks[0])
+    provenance = {
+        "version": __version__,
+        "inputs": list(inputs.names),
+        "options": _plain({**request.given(), **reading_options}),
+        "read": list(inputs.summary),
+    }
+    return replace(
+        model,
+        warnings=tuple(dict.fromkeys((*inputs.warnings, *model.warnings))),
+        provenance={**model.provenance, **provenance},
+    )
+
+
+def _plain(value: object) -> object:
+    """The value as JSON can hold it."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else str(value)

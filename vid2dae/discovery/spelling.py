@@ -1,0 +1,75 @@
+"""From columns as the user spells them to the identifiers that the search uses."""
+
+import re
+
+from vid2dae.discovery.request import Request
+from vid2dae.errors import InputError
+from vid2dae.model.syntax import names_in, read
+from vid2dae.series import TimeSeries
+from vid2dae.systems.options import Options
+
+# A message lists this many columns before it says how many more there are.
+MOST_LISTED = 12
+
+
+def search_options(request: Request, series: TimeSeries) -> Options:
+    """The request in terms of this series' names."""
+    return Options(
+        method=request.method,
+        degree=request.degree,
+        constraints=request.constraints,
+        known=tuple(_relation(text, series) for text in request.known),
+        algebraic=tuple(dict.fromkeys(n for text in request.algebraic for n in _listed(text, series))),
+        length=request.length,
+        frequency=request.frequency,
+        rename={_column(old, series, "rename"): new.strip() for old, new in request.rename.items()},
+        case=request.case,
+    )
+
+
+def _spellings(series: TimeSeries) -> dict[str, str]:
+    """Each way to write a column, and its identifier."""
+    spellings: dict[str, str] = {}
+    for name in series.names:
+        label = series.labels.get(name, name)
+        if unit := series.units.get(name):
+            spellings |= {f"{label} ({unit})": name, f"{label} [{unit}]": name}
+        spellings[label] = name
+    return spellings | {name: name for name in series.names}
+
+
+def _column(text: str, series: TimeSeries, option: str) -> str:
+    spellings, text = _spellings(series), text.strip()
+    if text in spellings:
+        return spellings[text]
+    alike = {name for spelling, name in spellings.items() if spelling.casefold() == text.casefold()}
+    if len(alike) == 1:
+        return alike.pop()
+    labels = [series.labels.get(name, name) for name in series.names]
+    more = f" and {len(labels) - MOST_LISTED} more" if len(labels) > MOST_LISTED else ""
+    raise InputError(
+        f"{series.source} has no state {text!r}, which {option} names; "
+        f"its states are {', '.join(labels[:MOST_LISTED])}{more}"
+    )
+
+
+def _listed(text: str, series: TimeSeries) -> list[str]:
+    """One column, whose name may hold a comma, or several with commas between."""
+    parts = [text] if text.strip() in _spellings(series) else text.split(",")
+    return [_column(part, series, "algebraic") for part in parts]
+
+
+def _relation(text: str, series: TimeSeries) -> str:
+    """`left = right`, or an expression that is zero, as an expression in identifiers."""
+    spellings = {k: name for k, name in _spellings(series).items() if not re.fullmatch(r"[-+\d.eE]*\d", k)}
+    longest_first = sorted(spellings, key=len, reverse=True)
+    pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, longest_first))})(?!\w)"
+    plain = re.sub(pattern, lambda found: spellings[found[0]], text) if spellings else text
+    left, *right = re.split("==?", plain, maxsplit=1)
+    expression = f"{left.strip()} - ({right[0].strip()})" if right else left.strip()
+    used = names_in(read(expression))
+    if not used:
+        raise InputError(f"the known relation {text!r} names no state; write it like 'A + B = 2.5'")
+    for word in used - set(series.names):
+        expression = re.sub(rf"(?<![\w.]){re.escape(word)}(?!\w)", _column(word, series, "known"), expression)
+    return expression
