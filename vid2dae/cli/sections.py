@@ -16,7 +16,8 @@ class Sectioned(click.Command):
     """A command whose options were added by `section`."""
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, params in groupby(self.get_params(ctx), lambda param: getattr(param, "section", "Other")):
+        options = [param for param in self.get_params(ctx) if isinstance(param, click.Option)]
+        for title, params in groupby(options, lambda param: getattr(param, "section", "Other")):
             if records := [record for param in params if (record := param.get_help_record(ctx))]:
                 with formatter.section(title):
                     formatter.write_dl(records, col_max=NAME_WIDTH)

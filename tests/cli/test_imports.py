@@ -1,0 +1,69 @@
+"""Which package may know of which, and what the quick commands may load."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import vid2dae
+
+PACKAGE = Path(vid2dae.__file__).parent
+COMMON = {"_version", "errors", "outputs", "series"}
+MAY_IMPORT = {
+    "video": set(),
+    "tables": set(),
+    "sodas": set(),
+    "model": set(),
+    "systems": {"sodas", "model"},
+    "report": {"model"},
+    "discovery": {"video", "tables", "systems", "model"},
+    "cli": {"video", "tables", "systems", "model", "report", "discovery"},
+    **{name: set() for name in COMMON},
+}
+HEAVY = {"pandas", "scipy", "sympy", "sklearn", "matplotlib", "joblib"}
+
+
+def imports(path):
+    """Every module that a file imports, also inside functions."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_run_one_way():
+    wrong = []
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        if part not in ("__init__", "__main__"):
+            allowed = MAY_IMPORT[part] | COMMON | {part}
+            ours = [name for name in imports(path) if name.startswith("vid2dae.")]
+            wrong += [f"{path.relative_to(PACKAGE)}: {n}" for n in ours if n.split(".")[1] not in allowed]
+    assert not wrong
+
+
+def loaded_by(*words):
+    script = (
+        "import sys; from vid2dae.cli import main\n"
+        "assert not main(sys.argv[1:], standalone_mode=False)\n"
+        "print(*sys.modules)"
+    )
+    done = subprocess.run([sys.executable, "-c", script, *words], capture_output=True, text=True, check=True)
+    return set(done.stdout.splitlines()[-1].split())
+
+
+@pytest.mark.parametrize("command", [[], ["discover"], ["example"]])
+def test_help_loads_no_numerics(command):
+    assert not loaded_by(*command, "--help") & {*HEAVY, "numpy", "cv2"}
+
+
+def test_every_public_name_is_there_and_documented():
+    assert sorted(dir(vid2dae)) == sorted(vid2dae.__all__)
+    for name in set(vid2dae.__all__) - {"__version__"}:
+        assert getattr(vid2dae, name).__name__ == name
+        assert getattr(vid2dae, name).__doc__
+    assert not hasattr(vid2dae, "nothing")
