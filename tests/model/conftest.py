@@ -1,5 +1,8 @@
 """Models with known equations, written out as the domains would return them."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 from vid2dae.model import Model
@@ -9,6 +12,7 @@ from vid2dae.model.parts import (
     Constraint,
     Coordinate,
     Equation,
+    Evidence,
     Invariant,
     Line,
     Link,
@@ -17,6 +21,7 @@ from vid2dae.model.parts import (
     Run,
     Validation,
 )
+from vid2dae.series import TimeSeries
 
 
 def motion(variable, order, *terms):
@@ -107,3 +112,19 @@ def ring():
         )
 
     return make
+
+
+@pytest.fixture
+def observed():
+    """Gives a model the evidence of its own simulation, measured with noise of 2% of each spread."""
+
+    def observe(model, still=None):
+        exact = TimeSeries.from_frame(model.simulate())
+        noise = np.random.default_rng(0).normal(size=exact.values.shape) * 0.02 * exact.values.std(axis=0)
+        noisy = replace(exact, values=exact.values + noise)
+        states = [name for name in exact.names if name not in model.variables]
+        measured = [series.select(model.variables) for series in (noisy, exact)]
+        derived = [series.select(states) if states else None for series in (noisy, exact)]
+        return replace(model, evidence=Evidence(*measured, *derived, still=still))
+
+    return observe

@@ -31,7 +31,7 @@ def test_a_network_shows_its_laws_doubts_and_reduced_form_in_the_users_names(enz
     text = " ".join(describe(enzyme).split())
     for part in (
         "E1 + 1.000(4) AE1 = 2.000(3)",
-        "[A] E1 = 5.50(5) AE1 doubtful",
+        "[A]·E1 = 5.50(5) AE1 doubtful",
         "[A] + B is constant in each run: 10, 20",
         "Algebraic E1, AE1",
         "Reduced [A]' = -10 [A] / ([A] + 5.5)",
@@ -90,7 +90,7 @@ def test_a_bracketed_sum_is_one_term(pendulum):
 
 def test_names_are_shown_as_written_but_cannot_pass_for_arithmetic_or_steer_a_terminal():
     notation = Notation(["theta", "a", "b", "v_dot"], {"a": "A + B", "b": "\x1b[2J角度"})
-    assert notation.expression(read("theta*a_dot*v_dot")) == 'theta "A + B"\' v_dot'
+    assert notation.expression(read("theta*a_dot*v_dot")) == 'theta·"A + B"\'·v_dot'
     assert "\x1b" not in notation.symbol("b")
     assert "角度" in notation.symbol("b")
 

@@ -32,17 +32,18 @@ def verbatim(words: str) -> str:
 
 class Latex(Notation):
     def word(self, text: str, order: int) -> str:
-        return _dotted(f"{{{verbatim(text)}}}", order)
+        body = verbatim(text)
+        return _dotted(body if body.count("\\") == 1 and body.startswith("\\text") else f"{{{body}}}", order)
 
     def letter(self, stem: str, index: str, order: int) -> str:
-        body = f"\\{stem}" if stem in GREEK else stem if len(stem) == 1 else f"\\mathit{{{stem}}}"
+        body = f"\\{stem}" if stem in GREEK else stem if len(stem) == 1 else f"\\mathrm{{{stem}}}"
         return _dotted(body, order) + (f"_{{{index}}}" if index else "")
 
     def keeps_spelling(self, name: str) -> bool:
-        return False
+        return self.has_words and name in self.measured
 
     def operator(self, sign: str) -> str:
-        return r"\times " if sign == "×" else sign
+        return {"×": r"\times ", "·": r"\cdot "}.get(sign, sign)
 
     def bracket(self, inside: str, pair: str = "()") -> str:
         return f"\\left{pair[0]}{inside}\\right{pair[1]}"

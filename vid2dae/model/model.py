@@ -182,6 +182,7 @@ class Model:
             *(invariant.expr for invariant in self.invariants),
             *(q.expr for q in self.coordinates),
             *self.positions.values(),
+            *(step.removed for step in self.refinements if step.removed is not None),
             *(motion.rhs for motion in motions),
             *(term.term for rule in self.constraints for term in rule.terms),
             *(term.term for motion in motions for term in motion.terms),

@@ -32,6 +32,9 @@ class Notation:
     def __init__(self, variables: Iterable[str] = (), labels: Mapping[str, str] | None = None) -> None:
         self.measured = frozenset(variables)
         self.labels = labels or {}
+        # Beside a name such as AE1, a product needs its dot: A·E1.
+        stems = (re.sub(r"_?[0-9]+$", "", self.labels.get(name, name)) for name in self.measured)
+        self.has_words = any(len(stem) > 1 and stem not in GREEK for stem in stems)
 
     # What each notation spells in its own way.
 
@@ -135,6 +138,8 @@ class Notation:
 
     def factors(self, nodes: Sequence[Node], size: str = "") -> str:
         written = [self.factor(node, last=i == len(nodes) - 1) for i, node in enumerate(nodes)]
+        if self.has_words and written:
+            written = [self.operator("·").join(written)]
         return self.product([size, *written] if size else written)
 
     def unbracketed(self, nodes: Sequence[Node], size: str = "") -> str:

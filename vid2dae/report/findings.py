@@ -34,7 +34,9 @@ def findings(model: Model, notation: Notation) -> dict[str, list[Row]]:
     """The rows under each label, in reading order. Labels with nothing to say are left out."""
     plain = Notation(model.variables, model.labels)
     algebraic = [rule.solves_for for rule in model.constraints if rule.solves_for]
-    reduced = () if model.system == "grid" or not algebraic else model.reduced() or ()
+    if model.system == "grid":  # they are always the powers, and eliminating them only repeats the balances
+        algebraic = []
+    reduced = (model.reduced() if algebraic else None) or ()
     sections = {
         "Constraint": [_constraint(rule, model, notation) for rule in model.constraints],
         "Invariant": [_invariant(invariant, notation) for invariant in model.invariants],

@@ -1,0 +1,78 @@
+"""A drawing of a grid's nodes and lines."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from vid2dae.model import Model
+from vid2dae.report.axes import BLUE, GREY, ORANGE, given_or_new
+from vid2dae.series import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# More nodes than this leave no room for their numbers.
+MOST_NUMBERED = 120
+# A layout settles within this many rounds, each of which visits every pair of nodes. Large grids get fewer.
+LAYOUT_ROUNDS = 300
+MOST_PAIR_VISITS = 20_000_000
+
+
+def plot_network(model: Model, *, ax: Axes | None = None) -> Axes:
+    """The lines that were found, wider where stronger, between generators and other nodes."""
+    from matplotlib.collections import LineCollection
+
+    coupling, ax = model.coupling_matrix(), given_or_new(ax)
+    strength = np.abs(coupling.to_numpy())
+    places = layout(strength > 0)
+    ends = np.argwhere(np.triu(strength))
+    widths = 0.4 + 3 * np.sqrt(strength[tuple(ends.T)] / (strength.max() or 1))
+    numbered = len(places) <= MOST_NUMBERED
+    ax.add_collection(
+        LineCollection(list(places[ends]), linewidths=widths / (1 if numbered else 3), colors="#999")
+    )
+    orders = {motion.variable: motion.order for motion in model.dynamics}
+    kinds = np.array([orders.get(f"phi_{node}", 0) for node in coupling.index])
+    area = np.clip(8000 / len(places), 90, 300) if numbered else 12
+    for order, shape, colour, label in (
+        (2, "s", ORANGE, "generator"),
+        (1, "o", BLUE, "other node"),
+        (0, "o", GREY, "no equation found"),
+    ):
+        if (kinds == order).any():
+            x, y = places[kinds == order].T
+            ax.scatter(x, y, s=area, marker=shape, color=colour, label=label, zorder=2)
+    for node, (x, y) in zip(coupling.index, places if numbered else (), strict=False):
+        ax.text(x, y, str(node), color="white", fontsize=np.sqrt(area) / 2, ha="center", va="center_baseline")
+    ax.margins(0.08)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.set_axis_off()
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, markerscale=7 / np.sqrt(area))
+    return ax
+
+
+def layout(joined: Array) -> Array:
+    """(n, 2) places whose distances match the number of lines between nodes.
+
+    Classical scaling gives the start, and stress majorization (Gansner, Koren and North) the rest.
+    """
+    from scipy.sparse.csgraph import shortest_path
+    from scipy.spatial.distance import cdist
+
+    count = len(joined)
+    if count < 3:
+        return np.eye(2)[:count] * [1, 0]
+    hops = shortest_path(joined, unweighted=True)
+    hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() * 0.7 + 1  # islands lie near, but apart
+    squares = hops**2
+    values, vectors = np.linalg.eigh(squares.mean(0) + squares.mean(1)[:, None] - squares.mean() - squares)
+    places = vectors[:, :-3:-1] * np.sqrt(np.abs(values[:-3:-1]) / 2)
+    places += np.random.default_rng(0).normal(scale=0.05, size=places.shape)  # parts nodes that coincide
+    weights = np.divide(1, squares, out=np.zeros_like(squares), where=squares > 0)
+    for _ in range(min(LAYOUT_ROUNDS, MOST_PAIR_VISITS // count**2)):
+        push = weights * hops / np.maximum(cdist(places, places), 1e-9)
+        wanted = (weights - push) @ places + push.sum(axis=1)[:, None] * places
+        places = (places + wanted / weights.sum(axis=1)[:, None]) / 2
+    return places
