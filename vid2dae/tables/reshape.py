@@ -1,0 +1,138 @@
+"""Long and side-by-side tables, rearranged to one row for each time and one column for each state."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from vid2dae.series import Array, Indices
+from vid2dae.tables import limits
+from vid2dae.tables.clock import Clock, advances, is_clock
+from vid2dae.tables.layout import is_empty
+from vid2dae.tables.markers import find_markers
+from vid2dae.tables.ordering import Ordered, codes_of, put_in_order
+from vid2dae.tables.states import reasons_to_ignore
+from vid2dae.tables.table import Column, Table, counted, listing, printable
+from vid2dae.tables.vocabulary import ENTITY, NUMBERING, RUN, fold, words
+
+BRIEF_TRACK = 0.1  # of the longest; a linker leaves many short tracks of specks
+
+
+def side_by_side(columns: Sequence[Column]) -> list[list[Column]]:
+    """The blocks of a table that has a time column for each, or that has runs under group headings."""
+    groups: defaultdict[str, list[Column]] = defaultdict(list)
+    for column in columns:
+        groups[column.group if not RUN.isdisjoint(words(column.group)) else ""].append(column)
+    shared = groups.pop("", [])
+    if len(groups) > 1:
+        blocks = [block for block in groups.values() if not all(map(is_empty, block))]
+        return [block if any(map(is_clock, block)) else shared + block for block in blocks] or [list(columns)]
+    clocks = [at for at, c in enumerate(columns) if c.label and is_clock(c)]
+    alike = [at for at in clocks if _stem(columns[at]) == _stem(columns[clocks[0]])]
+    edges = [0, *alike[1:], len(columns)]
+    blocks = [list(columns[start:stop]) for start, stop in pairwise(edges)]
+    timely = all(not columns[at].is_numeric or advances(columns[at].cells) for at in alike)
+    return blocks if timely and all(len(block) > 1 for block in blocks) else [list(columns)]
+
+
+def _stem(column: Column) -> tuple[str, ...]:
+    return (*(word for word in column.words if not word.isdigit()), column.unit)
+
+
+def are_runs(blocks: Sequence[Sequence[Column]], warnings: list[str]) -> bool:
+    """Whether blocks are runs of the same states, and not different things measured together."""
+    groups = [block[-1].group for block in blocks]
+    if all(not RUN.isdisjoint(words(group)) for group in groups):
+        return True
+    if len({frozenset(fold(c.label) for c in block if c.label) for block in blocks}) > 1:
+        return False
+    if all(":" in block[-1].header for block in blocks):  # Vernier's data sets, renamed by their user
+        return True
+    if not any(groups):
+        warnings.append(
+            f"its {len(blocks)} blocks of like columns were taken as runs; "
+            "if they were measured together, give each column its own name with --columns"
+        )
+    return not any(groups)
+
+
+def joined(parts: Sequence[Ordered]) -> Ordered:
+    """The columns of all parts, on all the times that any of them has."""
+    t, run, rows = _distinct(np.concatenate([p.t for p in parts]), np.concatenate([p.run for p in parts]))
+    limits.check_shape(len(t), sum(len(part.columns) for part in parts))
+    columns = []
+    for part, at in zip(parts, np.split(rows, np.cumsum([len(part.t) for part in parts])), strict=False):
+        for column in part.columns:
+            cells = np.full(len(t), np.nan, column.cells.dtype)
+            cells[at] = column.cells
+            columns.append(column.holding(cells))
+    return Ordered(t, run, columns, any(part.restarts for part in parts))
+
+
+def _distinct(t: Array, run: Indices) -> tuple[Array, Indices, Indices]:
+    """The distinct pairs of run and time, and which of them each given pair is."""
+    order = np.lexsort((t, run))
+    is_new = np.r_[True, (np.diff(t[order]) > 0) | (np.diff(run[order]) > 0)][: len(t)]
+    rows = np.empty(len(t), np.intp)
+    rows[order] = np.cumsum(is_new) - 1
+    return t[order][is_new], run[order][is_new], rows
+
+
+def entity_column(columns: Sequence[Column]) -> Column | None:
+    """The column of a long table that says which particle, species or bus each row is about."""
+    for column in columns:
+        said = set(column.words)
+        if said & ENTITY and said <= ENTITY | NUMBERING and not is_empty(column):
+            is_label = not column.is_numeric or (said != {"signal"} and not np.any(column.cells % 1 > 0))
+            if is_label and len(pd.unique(column.cells)) <= len(column.cells) / 2:
+                return column
+    return None
+
+
+def widened(
+    table: Table, columns: Sequence[Column], entity: Column, clock: Clock, labels: Indices
+) -> Ordered:
+    """Give each entity of a long table its own columns."""
+    ignored = reasons_to_ignore(columns, is_video=False)
+    measured = [column for column in columns if column not in ignored]
+    codes = codes_of([entity], len(table))
+    counts = np.bincount(codes)
+    kept = np.flatnonzero(counts >= BRIEF_TRACK * counts.max() * bool(find_markers(measured)))
+    limits.check_shape(int(counts.max()), len(kept) * len(measured))
+    if len(kept) < len(counts):
+        brief = counted(len(counts) - len(kept), "track")
+        table.warnings.append(f"left out {brief} shorter than {BRIEF_TRACK:.0%} of the longest")
+    rows_of = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
+    parts, names = [], []
+    for rows in (rows_of[code] for code in kept):
+        names.append(_entity_name(entity, rows))
+        own = [_of_entity(column, rows, entity, names[-1], len(measured) == 1) for column in measured]
+        part = Table(own, table.lines[rows], table.place, warnings=table.warnings)
+        ordered = put_in_order(part, own, replace(clock, t=clock.t[rows]), labels[rows])
+        # An entity may be absent from a run, so its runs keep the table's numbers unless time told them.
+        known = np.unique(labels[rows][np.isfinite(clock.t[rows])])
+        parts.append(ordered if ordered.restarts else replace(ordered, run=known[ordered.run]))
+    whole = joined(parts)
+    run = np.unique(whole.run, return_inverse=True)[1]
+    if len(parts) > 1 and len(whole.t) == sum(len(part.t) for part in parts):
+        table.warnings.append(
+            f"{entity.title} {listing(names)} never share a time; "
+            f"if they are one thing, give --runs {entity.title}"
+        )
+    unused = [column.holding(np.broadcast_to(np.array("", object), len(run))) for column in ignored]
+    return Ordered(whole.t, run, whole.columns + unused, whole.restarts)
+
+
+def _entity_name(entity: Column, rows: Indices) -> str:
+    cell = next(iter(entity.cells[rows][pd.notna(entity.cells[rows])]), "")
+    return printable(cell) if isinstance(cell, str) else f"{cell:.12g}"
+
+
+def _of_entity(column: Column, rows: Indices, entity: Column, name: str, alone: bool) -> Column:
+    label = name if alone and not entity.is_numeric else f"{column.label}_{name}"
+    if column.label.lower() in ("x", "y", "z"):
+        return replace(column, cells=column.cells[rows], group=f"{entity.label} {name}")
+    return replace(column, cells=column.cells[rows], header=label, label=label)

@@ -1,0 +1,148 @@
+"""Which columns are states, and why the others are not."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from vid2dae.series import Array
+from vid2dae.tables import vocabulary
+from vid2dae.tables.clock import advances, is_clock, is_counter
+from vid2dae.tables.layout import is_empty
+from vid2dae.tables.markers import axis_of, find_markers
+from vid2dae.tables.table import Column
+from vid2dae.tables.vocabulary import LENGTH_UNITS, fold, time_unit_named
+
+FOLLOWS = 0.8  # correlation with a slope; exporters smooth their derivatives, so it is never exact
+LAGS = (1, 4, 16)  # rows over which to take a slope; the longer ones see through noise
+COMPARED_ROWS = 4000  # enough for a correlation, whatever the table's length
+COMPARED_COLUMNS = 50  # a velocity stands near its position
+
+# vx, v_x, v_{x}, ay2, px; or v1 and a1, which go with x1.
+_RATE_OF_AXIS = re.compile(r"([vap])(?:([xyz]\d*)|(\d+))")
+_DIFFERENTIAL = re.compile(r"d[2²]?\S+?[/_ ]?dt[2²]?|\S+['′]+")
+_OTHER_SCALES = frozenset(["pixel", "pixels", "px", "pix", "raw", "norm", "normalized", "smooth", "filtered"])
+
+
+def reasons_to_ignore(columns: Sequence[Column], is_video: bool) -> dict[Column, str]:
+    """Why each column that is not a state is none. `is_video` says that the table counted frames."""
+    labels = {frozenset(column.words) for column in columns}
+    reasons = {column: reason for column in columns if (reason := _plain_reason(column, labels))}
+    rest = [column for column in columns if column not in reasons]
+    rates = {column: order for column in rest if (order := _rate_order(column))}
+    markers = find_markers([column for column in rest if column not in rates])
+    if markers:
+        reasons |= _beside_markers(rest, markers, set(rates), is_video or "counter" in reasons.values())
+    positions = [column for column in rest if column not in rates and column not in reasons]
+    for column, order in rates.items():
+        if column not in reasons and _is_derived(column, order, positions):
+            reasons[column] = "derived"
+    if any(column.label for column in rest):
+        reasons |= {column: "no heading" for column in rest if not column.label}
+    return reasons
+
+
+def unusable(column: Column) -> str | None:
+    return "text" if not column.is_numeric else "empty" if is_empty(column) else None
+
+
+def _plain_reason(column: Column, labels: set[frozenset[str]]) -> str | None:
+    said = frozenset(column.words)
+    if reason := unusable(column):
+        return reason
+    if is_counter(column):
+        return "counter"
+    timed = not vocabulary.TIME.isdisjoint(said) or time_unit_named(column.unit)
+    if (is_clock(column) or timed) and (advances(column.cells) or column.label == "t"):
+        return "another time"
+    if column.label in ("dt", "Δt") or vocabulary.names_runs(column.label) or said == {"id"}:
+        return "bookkeeping"
+    if said & vocabulary.QUALITY and not column.label.startswith(("[", "STAT1", "STAT3", "STAT5")):
+        return "quality"
+    if said & vocabulary.UNCERTAINTY and said - vocabulary.UNCERTAINTY in labels - {frozenset()}:
+        return "uncertainty"
+    return None
+
+
+def _compact(column: Column) -> str:
+    return "".join(column.words)
+
+
+def _rate_order(column: Column) -> int:
+    """1 for a heading that could be a velocity's, 2 for an acceleration's, else 0."""
+    said, label = set(column.words), fold(column.label)
+    short = None if label.startswith("[") else _RATE_OF_AXIS.fullmatch(_compact(column))
+    if said & vocabulary.ACCELERATION or (short and short[1] == "a"):
+        return 2
+    if _DIFFERENTIAL.fullmatch(label):
+        return 2 if label.endswith(("2", "²", "''")) else 1
+    is_momentum = short and short[1] == "p"
+    return int(bool(said & vocabulary.VELOCITY or (short and not (is_momentum and short[3]))))
+
+
+def _beside_markers(
+    columns: Sequence[Column], markers: list[dict[str, Column]], rates: set[Column], is_video: bool
+) -> dict[Column, str]:
+    """What a tracker writes beside positions: their rates, the blob's measures, the same in other units."""
+    reasons = {column: "derived" for column in rates if not _compact(column)[1:].isdigit()}
+    first: dict[object, dict[str, Column]] = {}
+    for marker in markers:
+        said = (axis_of(marker["x"]) or ("", ()))[1]
+        key = (marker["x"].group, tuple(word for word in said if word not in _OTHER_SCALES))
+        rival = first.setdefault(key, marker)
+        if rival is not marker and (marker["x"].words, marker["x"].unit) != (
+            rival["x"].words,
+            rival["x"].unit,
+        ):
+            copy = rival if _OTHER_SCALES.intersection(rival["x"].words) else marker
+            reasons |= dict.fromkeys(copy.values(), "derived")
+    positions = {column for marker in markers for column in marker.values()}
+    others = [column for column in columns if column not in positions and column not in reasons]
+    reasons |= {c: "not a position" for c in others if not vocabulary.MEASURES.isdisjoint(c.words)}
+    # x, y and v may be any three states; it takes another sign to know that they come from a tracker.
+    is_video = is_video or bool(reasons) or any(c.group or fold(c.unit) in LENGTH_UNITS for c in positions)
+    for column in others:
+        letters = _compact(column).rstrip("0123456789")
+        if letters in vocabulary.TRACK_LETTERS and (is_video or _is_polar(column, markers[0])):
+            reasons.setdefault(column, "derived")
+    return reasons
+
+
+def _is_polar(column: Column, marker: dict[str, Column]) -> bool:
+    """Whether a column is the marker's distance, direction or speed, as Tracker offers them."""
+    x, y = marker["x"].cells, marker["y"].cells
+    speed = np.hypot(_slope(x, 1), _slope(y, 1))
+    if column.label == "r":
+        return True
+    return any(
+        abs(_correlation(column.cells, other)) > 0.99 for other in (np.hypot(x, y), np.arctan2(y, x), speed)
+    )
+
+
+def _is_derived(column: Column, order: int, positions: Sequence[Column]) -> bool:
+    if short := _RATE_OF_AXIS.fullmatch(_compact(column)):
+        positions = [other for other in positions if _compact(other) == (short[2] or f"x{short[3]}")]
+    nearby = sorted(positions, key=lambda other: abs(other.number - column.number))[:COMPARED_COLUMNS]
+    for position in nearby:
+        for lag in LAGS:
+            slope = _slope(position.cells, lag)
+            if _correlation(column.cells, slope if order == 1 else _slope(slope, lag)) > FOLLOWS:
+                return True
+    return False
+
+
+def _slope(cells: Array, lag: int) -> Array:
+    cells = cells[:COMPARED_ROWS]
+    slope = np.full(len(cells), np.nan)
+    slope[lag:-lag] = cells[2 * lag :] - cells[: -2 * lag]
+    return slope
+
+
+def _correlation(one: Array, other: Array) -> float:
+    """Pearson's, with the extremes clipped: restarts, wraps and outliers make wild slopes."""
+    pair = np.array([one[:COMPARED_ROWS], other[:COMPARED_ROWS]])
+    pair = pair[:, np.isfinite(pair).all(axis=0)]
+    if pair.shape[1] < 5:
+        return 0.0
+    low, high = np.quantile(pair, [0.1, 0.9], axis=1, keepdims=True)
+    return float(np.corrcoef(pair.clip(low, high))[0, 1]) if (high > low).all() else 0.0
