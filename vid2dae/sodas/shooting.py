@@ -26,11 +26,15 @@ _CHUNK = 30_000  # array elements integrated at once, to stay in the cache
 
 @dataclass(frozen=True)
 class Flow:
-    """A parametrised system. `sizes` are the parameters' typical magnitudes, for finite differences."""
+    """A parametrised system. `sizes` are the parameters' typical magnitudes, for finite differences.
+
+    `priors` are how far each parameter is likely to be from zero; infinite for those that nothing limits.
+    """
 
     rate: Field
     observe: Field
     sizes: Array
+    priors: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -98,6 +102,14 @@ class Fit:
     @property
     def stderr(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
+
+
+def unfitted(parameters: Array, states: Array) -> Fit:
+    """First guesses in the form of a fit."""
+    everything = np.arange(len(parameters))
+    return Fit(
+        parameters, everything, states, np.zeros((0, 0)), np.inf, np.zeros((0, 1, 1)), 1, converged=False
+    )
 
 
 def shoot(
@@ -189,6 +201,13 @@ def _linearise(
         grams = np.full((1, *(seen.shape[2] - size,) * 2), np.inf)
         failed = Fit(parameters, free, states, residual, memory, grams, freedom, converged=False)
         return failed, np.zeros_like(states), np.zeros(len(free))
+    if flow.priors is not None:
+        belief = np.zeros((len(free), grams.shape[1]))
+        belief[:, : len(free)], belief[:, -1] = (
+            np.diag(1 / flow.priors[free]),
+            (parameters / flow.priors)[free],
+        )
+        grams += belief.T @ belief / len(grams)
     total = grams.sum(axis=0)
     step = -_inverse(total[: len(free), : len(free)]) @ total[: len(free), -1]
     state_step = -(projection[..., : len(free)] @ step + projection[..., -1]).T

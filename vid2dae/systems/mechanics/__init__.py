@@ -1,0 +1,20 @@
+"""Pendulums, chains, springs, flights and other rigs, from the positions of their markers."""
+
+from vid2dae.model import Model
+from vid2dae.series import TimeSeries
+from vid2dae.systems.mechanics.markers import is_angle, is_position, named_markers
+from vid2dae.systems.options import Options
+
+
+def recognises(series: TimeSeries, options: Options) -> bool:
+    """Whether every column is named like a marker's coordinate, a position or an angle."""
+    paired = {name for marker in named_markers(series.names) for name in marker}
+    if options.known or options.algebraic:
+        return False
+    return all(name in paired or is_position(name) or is_angle(name) for name in series.names)
+
+
+def discover(series: TimeSeries, options: Options) -> Model:
+    from vid2dae.systems.mechanics import discovery
+
+    return discovery.discover(series, options)

@@ -1,0 +1,205 @@
+"""Putting what the mechanics pipeline found into a model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vid2dae.model import Model
+from vid2dae.model.parts import Evidence, Run, Validation
+from vid2dae.series import Array, Indices, TimeSeries
+from vid2dae.sodas.noise import robust_spread
+from vid2dae.systems.mechanics import trust
+from vid2dae.systems.mechanics.analysis import Analysis
+from vid2dae.systems.mechanics.joints import Free, Joint, ObliqueArm
+from vid2dae.systems.mechanics.linkage import Linkage
+from vid2dae.systems.mechanics.physics import physics
+from vid2dae.systems.options import Options
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A group of joints with trusted equations, or with the `reason` why it has none."""
+
+    joints: tuple[Joint, ...]
+    analysis: Analysis | None
+    reason: str = ""
+    rejected: Analysis | None = None
+
+
+def assemble(
+    series: TimeSeries, cleaned: TimeSeries, linkage: Linkage, outcomes: Sequence[Outcome], options: Options
+) -> Model:
+    """`cleaned` is `series` with its outliers blank."""
+    analyses = [_at_rest(o.analysis) for o in outcomes if o.analysis]
+    moving = [joint for analysis in analyses for joint in analysis.joints]
+    unexplained = [j for o in outcomes if not o.analysis for j in o.joints if not isinstance(j, Free)]
+    joints = [*moving, *unexplained]
+    constraints = (*(c for joint in joints if (c := joint.constraint())), *linkage.unnamed)
+    figures = [
+        physics(a, series, options.length if i == 0 else None, len(outcomes) == 1)
+        for i, a in enumerate(analyses)
+    ]
+    simulated = _simulated(series, analyses, [(a.rows, a.prediction.states) for a in analyses], linkage)
+    failures = [
+        f"No equation of motion{' for ' + ', '.join(j.name if j.constraint() else j.columns[0] for j in o.joints) if len(outcomes) > 1 else ''}: {o.reason}."
+        for o in outcomes
+        if not o.analysis
+    ]
+    if options.constraints not in (None, len(constraints)):
+        failures.append(
+            f"{len(constraints)} constraints were found, not the {options.constraints} asked for."
+        )
+    return Model(
+        status="ok" if analyses and not failures else "partial" if constraints or analyses else "none",
+        system="mechanics",
+        variables=series.names,
+        labels=series.labels,
+        units=series.units,
+        time_unit=series.time_unit,
+        constraints=constraints,
+        coordinates=tuple(c for joint in joints if (c := joint.coordinate())),
+        positions=_positions(joints, linkage),
+        dynamics=tuple(
+            e
+            for a in analyses
+            for e in a.solution.equations.written(a.solution.coefficients, a.solution.fit.stderr)
+        ),
+        alternatives=tuple(rival for a in analyses for rival in trust.alternatives(a)),
+        quantities=tuple(q for f in figures for q in f.quantities),
+        refinements=linkage.refinements,
+        validation=_validation(cleaned, simulated, analyses, linkage) if analyses else None,
+        runs=tuple(_runs(series, analyses)),
+        notes=(
+            *_notes(series, cleaned, linkage, joints, analyses),
+            *(note for f in figures for note in f.notes),
+        ),
+        warnings=(*failures, *(w for f in figures for w in f.warnings)),
+        evidence=_evidence(cleaned, simulated, analyses),
+    )
+
+
+def _at_rest(analysis: Analysis) -> Analysis:
+    """Move each coordinate's zero to its fitted rest point, or back to the column's own if it has none."""
+    solution, count = analysis.solution, len(analysis.joints)
+    used = set().union(*(c.term.variables for c in solution.equations.terms))
+    joints, moves = [], np.zeros(2 * count)
+    for i, (joint, offset) in enumerate(zip(analysis.joints, solution.offsets, strict=True)):
+        if joint.name not in used and isinstance(joint, Free) and not joint.is_angle:
+            moves[i] = joint.zero
+            joints.append(replace(joint, name=joint.column, zero=0.0))
+        else:
+            joints.append(joint.shifted(offset))
+    renamed = solution.renamed(tuple(joint.name for joint in joints))
+    held_out = analysis.held_out and (
+        analysis.held_out[0],
+        replace(analysis.held_out[1], states=analysis.held_out[1].states + moves[:, None]),
+    )
+    return replace(
+        analysis,
+        joints=tuple(joints),
+        solution=replace(renamed, fit=replace(renamed.fit, states=renamed.fit.states + moves[:, None])),
+        prediction=replace(analysis.prediction, states=analysis.prediction.states + moves[:, None]),
+        held_out=held_out,
+    )
+
+
+def _positions(joints: Sequence[Joint], linkage: Linkage) -> dict[str, str]:
+    positions = {name: repr(value) for name, value in linkage.fixed.items()}
+    for joint in joints:
+        for i, (name, text) in enumerate(joint.positions().items()):
+            positions[name] = (
+                f"{positions.get(joint.anchor[i], joint.anchor[i])} + {text}".replace("+ -", "- ")
+                if joint.anchor
+                else text
+            )
+    return {name: text for name, text in positions.items() if name != text}
+
+
+def _simulated(
+    series: TimeSeries, analyses: Sequence[Analysis], paths: Sequence[tuple[Indices, Array]], linkage: Linkage
+) -> TimeSeries:
+    """The measured columns along simulated states, NaN at the other rows."""
+    columns = {name: np.full(len(series), linkage.fixed.get(name, np.nan)) for name in series.names}
+    for analysis, (rows, states) in zip(analyses, paths, strict=True):
+        for joint, value in zip(analysis.joints, states, strict=False):
+            for i, (name, placed) in enumerate(zip(joint.columns, joint.place(value).T, strict=True)):
+                columns[name][rows] = placed + (columns[joint.anchor[i]][rows] if joint.anchor else 0)
+    return series.with_columns(columns)
+
+
+def _validation(
+    cleaned: TimeSeries, simulated: TimeSeries, analyses: Sequence[Analysis], linkage: Linkage
+) -> Validation:
+    names = [name for a in analyses for joint in a.joints for name in joint.columns]
+    restarted = any(a.prediction.restarted for a in analyses)
+
+    def error(other: TimeSeries) -> float:
+        miss = (other.select(names).values - cleaned.select(names).values).T
+        parts = [column[np.isfinite(column)] for column in miss]
+        squares = [robust_spread(part) ** 2 if restarted else np.mean(part**2) for part in parts]
+        return float(np.sqrt(np.sum(squares) / max(len(names) / 2, 1)))
+
+    checks = [(a.held_out[0], a.held_out[1].states) for a in analyses if a.held_out]
+    paths = [(a.rows[rows], states) for a, (rows, states) in zip(analyses, checks, strict=False)]
+    held_out = error(_simulated(cleaned, analyses, paths, linkage)) if len(checks) == len(analyses) else None
+    horizon = min(a.prediction.horizon for a in analyses if a.prediction.restarted == restarted)
+    return Validation(error(simulated), cleaned.units.get(names[0], ""), horizon, restarted, held_out)
+
+
+def _state_names(analysis: Analysis) -> list[str]:
+    return [name + end for end in ("", "_dot") for name in analysis.solution.names]
+
+
+def _runs(series: TimeSeries, analyses: Sequence[Analysis]) -> Iterator[Run]:
+    """The stretches in which every group moves freely."""
+    labels = np.full((len(analyses), len(series)), -1)
+    for label, analysis in zip(labels, analyses, strict=True):
+        label[analysis.rows] = analysis.solution.samples.run
+    shared = np.flatnonzero((labels >= 0).all(axis=0)) if analyses else np.zeros(0, np.intp)
+    for rows in np.split(shared, np.flatnonzero(np.diff(labels[:, shared]).any(axis=0)) + 1):
+        if len(rows) > 1:
+            initial = {
+                name: float(value)
+                for a in analyses
+                for name, value in zip(
+                    _state_names(a), a.solution.fit.states[:, np.searchsorted(a.rows, rows[0])], strict=True
+                )
+            }
+            yield Run(
+                float(series.t[rows[0]]), float(series.t[rows[-1]]), initial, int(rows[-1] - rows[0] + 1)
+            )
+
+
+def _evidence(cleaned: TimeSeries, simulated: TimeSeries, analyses: Sequence[Analysis]) -> Evidence:
+    if not analyses:
+        return Evidence(cleaned)
+    seen, predicted = {}, {}
+    for analysis in analyses:
+        fit, count = analysis.solution.fit, len(analysis.joints)
+        measured = np.vstack([fit.states[:count] + fit.residual.T, analysis.speeds])
+        for name, data, model in zip(
+            _state_names(analysis), measured, analysis.prediction.states, strict=True
+        ):
+            seen[name], predicted[name] = np.full((2, len(cleaned)), np.nan)
+            seen[name][analysis.rows], predicted[name][analysis.rows] = data, model
+    return Evidence(cleaned, simulated, cleaned.with_columns(seen), cleaned.with_columns(predicted))
+
+
+def _notes(
+    series: TimeSeries,
+    cleaned: TimeSeries,
+    linkage: Linkage,
+    joints: Sequence[Joint],
+    analyses: Sequence[Analysis],
+) -> Iterator[str]:
+    if linkage.fixed:
+        yield f"{', '.join(series.labels.get(name, name) for name in linkage.fixed)} hardly move, and are taken as fixed."
+    if any(isinstance(joint, ObliqueArm) for joint in joints):
+        yield "The path is a conic, as a circle is when the camera is off its axis."
+    if count := int((np.isnan(cleaned.values) & np.isfinite(series.values)).any(axis=1).sum()):
+        yield f"{count} of {len(series)} samples were set aside as outliers."
+    for analysis in analyses:
+        yield from trust.caveats(analysis)

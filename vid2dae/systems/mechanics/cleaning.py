@@ -1,0 +1,80 @@
+"""Setting aside samples that say nothing about the motion: false detections and standstills."""
+
+import numpy as np
+from scipy import ndimage
+
+from vid2dae.series import Array, Indices, Mask
+from vid2dae.sodas.weak import natural_width
+
+_SPIKE = 6.0  # times the usual local miss of a straight-line prediction
+_JUMP = 8.0  # times the usual local speed
+_SHORTEST_PIECE = 6  # samples between two jumps, below which the tracker was on something else
+_STILL_NOISE = 6.0  # white noise alone spans about this many standard deviations in a window
+_STILL_SHARE = 0.01  # of the whole range of motion: smaller swings are mostly rounding and stiction
+
+
+def outliers(t: Array, run: Indices, position: Array) -> Mask:
+    """Rows of the (n, k) `position` that follow from neither the samples before nor those after."""
+    flagged = np.zeros(len(t), bool)
+    known = np.isfinite(position).all(axis=1)
+    for rows in _by_run(run, known):
+        for test in (_spikes, _strays, _spikes):
+            kept = rows[~flagged[rows]]
+            if len(kept) >= 8:
+                flagged[kept] = test(t[kept], position[kept])
+    return flagged
+
+
+def standstill(t: Array, run: Indices, position: Array, noise: Array) -> Mask:
+    """Rows in which nothing in the (n, k) `position` moves for about an oscillation or more."""
+    still = np.zeros(len(t), bool)
+    known = np.isfinite(position).all(axis=1)
+    if known.sum() < 30:
+        return still
+    reach = np.ptp(position[known], axis=0)
+    main = int(np.argmax(reach))
+    width = max(natural_width(t, run, position[:, main], noise[:, main], 2), 11) | 1
+    for rows in _by_run(run, known):
+        smooth = ndimage.median_filter(position[rows], (3, 1), mode="nearest")
+        travel = ndimage.maximum_filter1d(smooth, width, axis=0) - ndimage.minimum_filter1d(
+            smooth, width, axis=0
+        )
+        quiet = (travel <= np.maximum(_STILL_NOISE * noise[rows], _STILL_SHARE * reach.max())).all(axis=1)
+        still[rows] = ndimage.maximum_filter1d(quiet, width)
+    return still
+
+
+def _by_run(run: Indices, known: Mask) -> list[Indices]:
+    rows = np.flatnonzero(known)
+    return np.split(rows, np.flatnonzero(np.diff(run[rows])) + 1) if len(rows) else []
+
+
+def _usual(size: Array) -> Array:
+    return np.maximum(ndimage.median_filter(size, 15, mode="mirror"), np.quantile(size, 0.6))
+
+
+def _spikes(t: Array, position: Array) -> Mask:
+    def miss(at: slice, first: slice, second: slice) -> Array:
+        lever = ((t[at] - t[first]) / (t[second] - t[first]))[:, None]
+        line = position[first] + lever * (position[second] - position[first])
+        return np.linalg.norm(position[at] - line, axis=1)
+
+    early, middle, late = slice(None, -2), slice(1, -1), slice(2, None)
+    between = miss(middle, early, late)
+    nearest = np.minimum(
+        np.r_[np.inf, np.inf, miss(late, early, middle)], np.r_[miss(early, middle, late), np.inf, np.inf]
+    )
+    nearest[1:-1] = np.minimum(nearest[1:-1], between)
+    # Extrapolation misses by twice as much as interpolation, and most of all across a gap.
+    step = np.diff(t) / np.median(np.diff(t))
+    allowance = np.r_[2 * step[0], np.minimum(step[:-1], step[1:]), 2 * step[-1]].clip(1) ** 2
+    usual = np.pad(_usual(between), 1, mode="edge") + 1e-4 * np.ptp(position, axis=0).max()
+    return nearest > _SPIKE * usual * allowance
+
+
+def _strays(t: Array, position: Array) -> Mask:
+    distance = np.linalg.norm(np.diff(position, axis=0), axis=1)
+    speed = distance / np.diff(t)
+    jumps = (speed > _JUMP * _usual(speed)) & (distance > 0.05 * np.ptp(position, axis=0).max())
+    piece = np.r_[0, np.cumsum(jumps)]
+    return np.bincount(piece)[piece] < _SHORTEST_PIECE

@@ -1,0 +1,129 @@
+"""Finding the stretches in which a system moves freely: no hand, catch or impact.
+
+A rough law is fitted to many spans of time in weak form, and the one that most of the record agrees
+with is kept (consensus, as in RANSAC). Where the record disagrees, something else was acting.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from scipy import ndimage
+
+from vid2dae.series import Array, Indices, Mask, TimeSeries
+from vid2dae.sodas.dynamics import WeakForms
+from vid2dae.sodas.noise import estimate_noise
+from vid2dae.sodas.terms import ONE, Term, cos
+from vid2dae.sodas.weak import NARROWEST
+from vid2dae.systems.mechanics.joints import Joint
+from vid2dae.systems.mechanics.library import Habit, Role, candidates, restoring_term, velocity
+
+_MISMATCH = 0.25  # of the local acceleration: more than a rough law's own error
+_OVERLAP = 8  # windows per window width, which sets how finely a release is timed
+_SHORTEST_RUN = 7  # samples; a parabola and a check on it
+
+
+@dataclass(frozen=True)
+class FreeMotion:
+    """Each row's run (-1 where it is not free), each coordinate's rest point, and the window's width."""
+
+    run: Indices
+    rest: Array
+    width: int
+
+
+def find_free_motion(series: TimeSeries, joints: Sequence[Joint], chained: bool) -> FreeMotion:
+    """`series` holds the joints' coordinates, in the same order."""
+    forms = WeakForms(series, estimate_noise(series))
+    width = max(min(forms.width(name, 2) for name in series.names), NARROWEST)
+    libraries = [_rough_library(i, joints, chained) for i in range(len(joints))]
+    shared = list(dict.fromkeys(term for library in libraries for term in library))
+    equations = [forms.equation(name, 2, shared, width, _OVERLAP) for name in series.names]
+    designs = [
+        e.design[:, [shared.index(t) for t in library]]
+        for e, library in zip(equations, libraries, strict=True)
+    ]
+    targets = np.array([e.target for e in equations])
+    noise = np.sqrt([e.noise_covariance((), np.zeros(0)).diagonal() for e in equations])
+    good, coefficients = _consensus(designs, targets, noise, spatial=not any(j.is_angle for j in joints))
+    rest = [_rest(joint, *k[:2]) for joint, k in zip(joints, coefficients, strict=True)]
+    windows = equations[0].windows
+    return FreeMotion(_runs(series, windows.first, windows.last, good, width), np.array(rest), width)
+
+
+def _rough_library(i: int, joints: Sequence[Joint], chained: bool) -> list[Term]:
+    joint = joints[i]
+    swinging = [Habit(reverses=True, oscillates=True, revolves=False)] * len(joints)
+    library = [restoring_term(joint), cos(joint.name) if joint.is_angle else ONE, velocity(joint.name)]
+    for candidate in candidates(joints, swinging, chained):
+        is_spring = (
+            candidate.role is Role.COUPLING
+            and not chained
+            and candidate.term.variables <= {j.name for j in joints}
+        )
+        if candidate.equation == i and (candidate.inertia or is_spring):
+            library.append(candidate.term)
+    return library
+
+
+def _rest(joint: Joint, stiffness: float, bias: float) -> float:
+    """Where `stiffness * sin(q) + bias * cos(q)` has its stable zero."""
+    return float(np.arctan2(bias, -stiffness)) if joint.is_angle else 0.0
+
+
+def _consensus(designs: list[Array], targets: Array, noise: Array, spatial: bool) -> tuple[Mask, list[Array]]:
+    count = targets.shape[1]
+    scales = [np.linalg.norm(design, axis=0) + 1e-300 for design in designs]
+
+    def judge(
+        rows: Mask | slice, terms: slice = slice(None), slack: Array | float = 0.0
+    ) -> tuple[float, Mask, list[Array], Array]:
+        fits = []
+        for design, scale, target in zip(designs, scales, targets, strict=True):
+            fit = np.zeros(len(scale))
+            fit[terms] = np.linalg.lstsq((design[rows] / scale)[:, terms], target[rows], rcond=1e-6)[0]
+            fits.append(fit / scale)
+        predicted = np.array([design @ fit for design, fit in zip(designs, fits, strict=True)])
+        size = ndimage.uniform_filter1d(predicted**2, 2 * _OVERLAP + 1).clip(0)
+        size = np.sqrt(size.sum(axis=0, keepdims=True) if spatial else size)
+        miss = np.abs(targets - predicted)
+        allowed = np.maximum(_MISMATCH * size + 4 * noise, slack)
+        good = (miss <= allowed).all(axis=0)
+        # Agreement counts for more the closer it is, and for little where nothing accelerates.
+        evidence = (1 - (miss / allowed).max(axis=0)) * (0.2 + (size > 4 * noise).any(axis=0))
+        return float(evidence[good].sum()), good, fits, miss
+
+    spans = [
+        slice(start, start + length)
+        for length in dict.fromkeys(max(count >> k, min(count, 4)) for k in range(5))
+        for start in range(0, count - length + 1, max(length // 2, 1))
+    ]
+    # A few samples of flight cannot fix a whole library, but they do fix a constant acceleration.
+    choices = [slice(None), slice(1, 2)] if spatial else [slice(None)]
+    best = max((judge(span, terms) for span, terms in product(spans, choices)), key=lambda trial: trial[0])
+    for _ in range(2):
+        if best[1].sum() > 2 * designs[0].shape[1]:
+            best = max(best, judge(best[1]), key=lambda trial: trial[0])
+    _, good, fits, miss = best
+    if good.mean() > 0.5:
+        # Tracking error that runs through the whole record is no outside force.
+        _, good, fits, _ = judge(good, slack=7 * np.median(miss, axis=1, keepdims=True))
+    return good, fits
+
+
+def _runs(series: TimeSeries, first: Indices, last: Indices, good: Mask, width: int) -> Indices:
+    """Join consecutive good windows. Beside a bad one, a run stops at its last good window's middle."""
+    run = np.full(len(series), -1, np.intp)
+    pause = width * np.median(np.diff(series.t)) / 2
+    apart = (series.run[first[1:]] != series.run[last[:-1]]) | (
+        series.t[first[1:]] - series.t[last[:-1]] > pause
+    )
+    middle = (first + last) // 2
+    for chain in np.split(np.arange(len(good)), np.flatnonzero(apart | (good[1:] != good[:-1])) + 1):
+        start, end = chain[0], chain[-1]
+        cut_before, cut_after = start > 0 and not apart[start - 1], end < len(good) - 1 and not apart[end]
+        low, high = middle[start] if cut_before else first[start], middle[end] if cut_after else last[end]
+        if good[start] and high - low + 1 >= max(_SHORTEST_RUN, width if cut_before or cut_after else 0):
+            run[low : high + 1] = run.max() + 1
+    return run

@@ -1,0 +1,56 @@
+"""Which columns are the two coordinates of a marker."""
+
+import re
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from vid2dae.series import Array, TimeSeries
+
+Marker: TypeAlias = tuple[str, str]
+
+# An x that stands alone in a name: x, X1, x_2, bob_x, bobX; not the x of "flux" or "xylose".
+_X = re.compile(r"(?<![^\W\d_])[xX](?![^\W\d_])|(?<=[a-z])X(?![^\W\d_])")
+_POSITION = re.compile(r"([xy]|pos|position|displacement|height)_?\d*", re.IGNORECASE)
+_ANGLE = re.compile(r"(theta|θ|angle)_?\d*", re.IGNORECASE)
+
+
+def is_angle(name: str) -> bool:
+    return _ANGLE.fullmatch(name) is not None
+
+
+def is_position(name: str) -> bool:
+    return _POSITION.fullmatch(name) is not None
+
+
+def named_markers(names: Sequence[str]) -> list[Marker]:
+    """Pairs of columns whose names differ only in an x and a y."""
+    markers = []
+    for name in names:
+        for match in _X.finditer(name):
+            partner = name[: match.start()] + {"x": "y", "X": "Y"}[match.group()] + name[match.end() :]
+            if partner in names:
+                markers.append((name, partner))
+                break
+    return markers
+
+
+def find_markers(names: Sequence[str]) -> tuple[list[Marker], list[str]]:
+    """The markers, and the columns left over. Names that say nothing are paired in order."""
+    markers = named_markers(names)
+    if not markers and len(names) % 2 == 0 and not any(is_angle(n) or is_position(n) for n in names):
+        markers = list(zip(names[::2], names[1::2], strict=True))
+    return markers, [name for name in names if not any(name in marker for marker in markers)]
+
+
+def points(series: TimeSeries, marker: Marker, anchor: Marker | None = None) -> Array:
+    """(n, 2) positions of a marker, relative to another if `anchor` is given."""
+    position = np.column_stack([series[name] for name in marker])
+    return position if anchor is None else position - points(series, anchor)
+
+
+def spread(position: Array) -> float:
+    """The RMS distance of (n, k) positions from their mean."""
+    known = position[np.isfinite(position).all(axis=1)]
+    return float(np.sqrt(known.var(axis=0).sum())) if len(known) else 0.0

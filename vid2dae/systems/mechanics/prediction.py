@@ -1,0 +1,108 @@
+"""Checking equations by free simulation: how closely, and for how long, they predict the data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vid2dae.series import Array, Indices
+from vid2dae.sodas.shooting import shoot
+from vid2dae.sodas.stepping import advance, pace, substeps_for
+from vid2dae.systems.mechanics.refinement import Solution
+
+HOLDS = 0.1  # a prediction holds while its RMS error, beyond the noise, is under this share of the motion
+_STARTS = 40
+_MOST_STEPS = 4000  # in one unbroken simulation, to bound the time on very long records
+_TRAINING_SHARE = 0.7
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Simulated (d, n) `states`, restarted from the data every `horizon` if `restarted`.
+
+    `error` is the RMS error beyond the noise, as a share of the motion.
+    """
+
+    states: Array
+    horizon: float
+    restarted: bool
+    error: float
+    steps: int
+
+
+def predict(solution: Solution, size: Array) -> Prediction:
+    """Find how long simulations from typical starts hold. `size` is each coordinate's RMS motion."""
+    samples = solution.samples
+    begins = np.flatnonzero(np.diff(samples.run, prepend=-1))
+    starts = np.union1d(begins, np.linspace(0, len(samples.t) - 1, _STARTS, endpoint=False).astype(np.intp))
+    longest = int(np.bincount(samples.run).max())
+    steps = _simulate(solution, starts, min(longest, _MOST_STEPS), size)[1]
+    return replay(solution, size, steps, restarted=steps < longest)
+
+
+def replay(solution: Solution, size: Array, steps: int, restarted: bool) -> Prediction:
+    """Simulate the whole record, in pieces of `steps` samples."""
+    samples = solution.samples
+    begins = np.flatnonzero(np.diff(samples.run, prepend=-1))
+    within = np.arange(len(samples.t)) - np.repeat(begins, np.diff(begins, append=len(samples.t)))
+    starts = np.flatnonzero(within % steps == 0)
+    states = _simulate(solution, starts, steps, None)[0]
+    ends = np.append(starts[1:], len(samples.t)) - 1
+    errors = np.add.reduceat(_square_error(solution, states, np.arange(len(samples.t)), size), starts)
+    lengths = ends - starts + 1
+    # Chaos sends a few pieces astray early. The horizon is for the typical one, and so is this error.
+    typical = (
+        np.median((errors / lengths)[lengths == steps])
+        if restarted and (lengths == steps).any()
+        else errors.sum() / lengths.sum()
+    )
+    horizon = float(np.max(samples.t[ends] - samples.t[starts]))
+    return Prediction(states, horizon, restarted, float(np.sqrt(max(typical, 0))), steps)
+
+
+def held_out(solution: Solution, size: Array, prediction: Prediction) -> tuple[Indices, Prediction] | None:
+    """Refit on the first part, and simulate the rest with those coefficients. None if it is too short."""
+    samples, fit = solution.samples, solution.fit
+    training = np.arange(len(samples.t)) < _TRAINING_SHARE * len(samples.t)
+    testing = ~training & (np.bincount(samples.run, ~training)[samples.run] >= 5)
+    training &= np.bincount(samples.run, training)[samples.run] >= 5
+    if testing.sum() < 8 or training.sum() < 8:
+        return None
+    trained = solution.refitted(samples=samples.rows(training), states=fit.states[:, training])
+    rest = samples.rows(testing)
+    placed = shoot(
+        solution.flow, rest, trained.fit.parameters, fit.states[:, testing], fit.memory, np.zeros(0, np.intp)
+    )
+    tested = replace(solution, samples=rest, fit=placed)
+    replayed = replay(tested, size, prediction.steps, prediction.restarted)
+    replayed.states[: len(solution.names)] += (tested.offsets - solution.offsets)[:, None]
+    return np.flatnonzero(testing), replayed
+
+
+def _square_error(solution: Solution, states: Array, rows: Indices, size: Array) -> Array:
+    """Per sample, in units of the motion, less the noise's share. Capped, as outliers prove nothing."""
+    miss = states[: len(size)].T + solution.offsets - solution.samples.values[rows]
+    square = np.nan_to_num((miss / size) ** 2, nan=1.0).clip(max=1) - (solution.white / size) ** 2
+    return square.mean(axis=1)
+
+
+def _simulate(solution: Solution, starts: Indices, steps: int, size: Array | None) -> tuple[Array, int]:
+    """Advance from all `starts` at once. Given `size`, stop once the typical one has gone astray."""
+    t, run, rate = solution.samples.t, solution.samples.run, solution.equations.rate
+    substeps = substeps_for(np.diff(t).clip(0), pace(rate, solution.fit.states, solution.coefficients) / 2)
+    continues = np.append(np.diff(run) == 0, False)
+    states = solution.fit.states.copy()
+    rows, state, total = starts, states[:, starts], np.zeros(len(starts))
+    with np.errstate(all="ignore"):
+        for step in range(1, steps):
+            going = continues[rows]
+            rows, state, total = rows[going], state[:, going], total[going]
+            if not len(rows):
+                break
+            state = advance(rate, state, solution.coefficients, t[rows + 1] - t[rows], substeps[rows].max())
+            rows = rows + 1
+            states[:, rows] = state
+            if size is not None:
+                total = total + _square_error(solution, state, rows, size)
+                if step >= 4 and step % (step // 20 + 1) == 0 and np.median(total) > HOLDS**2 * (step + 1):
+                    return states, step
+    return states, steps
