@@ -23,7 +23,7 @@ def test_one_enzyme_reduces_to_michaelis_menten(enzyme):
     assert [motion.rhs for motion in enzyme.reduced()] == ["-10.0*A/(A + 5.5)", "10.0*A/(A + 5.5)"]
     A = sp.Symbol("A")
     assert enzyme.to_sympy(reduced=True)[1] == sp.Eq(sp.Symbol("B_dot"), 10.0 * A / (A + 5.5))
-    assert r"\dot{\text{B}} &= \frac{10\,\text{[A]}}{\text{[A]} + 5.5}" in enzyme.to_latex(reduced=True)
+    assert r"\text{B}' &= \frac{10\,\text{[A]}}{\text{[A]} + 5.5}" in enzyme.to_latex(reduced=True)
 
 
 def test_a_shared_enzyme_reduces_to_competitive_inhibition():

@@ -32,8 +32,7 @@ def verbatim(words: str) -> str:
 
 class Latex(Notation):
     def word(self, text: str, order: int) -> str:
-        body = verbatim(text)
-        return _dotted(body if body.count("\\") == 1 and body.startswith("\\text") else f"{{{body}}}", order)
+        return verbatim(text) + "'" * order  # a dot would be lost over a long name
 
     def letter(self, stem: str, index: str, order: int) -> str:
         body = f"\\{stem}" if stem in GREEK else stem if len(stem) == 1 else f"\\mathrm{{{stem}}}"
@@ -73,7 +72,7 @@ def aligned(statements: Sequence[Sequence[str]]) -> str:
     for pieces in statements:
         at = next(i for i, piece in enumerate(pieces) if piece.startswith("="))
         chunks = [" ".join(pieces[i : i + TERMS_A_LINE]) for i in range(at, len(pieces), TERMS_A_LINE)]
-        lines += [f"{' '.join(pieces[:at])} &{chunks[0]}", *(f"&\\quad {chunk}" for chunk in chunks[1:])]
+        lines += [f"{' '.join(pieces[:at])} &{chunks[0]}", *(f"&\\quad {{}}{chunk}" for chunk in chunks[1:])]
     return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
 
 
