@@ -1,7 +1,7 @@
 """From one table to a time series: its time, its runs and its states."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from fnmatch import fnmatchcase
 
 import numpy as np
@@ -37,6 +37,7 @@ class _Block:
     rows: Ordered
     clock: Clock
     runs_by: tuple[str, ...]
+    ignored: dict[Column, str]  # of a long table, before it was widened
 
 
 def interpret(table: Table, hints: Hints, source: str) -> list[Part]:
@@ -47,9 +48,7 @@ def interpret(table: Table, hints: Hints, source: str) -> list[Part]:
     groups = [table.columns] if table.tidy else reshape.side_by_side(table.columns)
     blocks = [_arranged(table, columns, hints) for columns in groups]
     if len(blocks) > 1 and not reshape.are_runs(groups, table.warnings):
-        blocks = [
-            _Block(reshape.joined([block.rows for block in blocks]), blocks[0].clock, blocks[0].runs_by)
-        ]
+        blocks = [replace(blocks[0], rows=reshape.joined([block.rows for block in blocks]))]
     beside = ("blocks of columns",) if len(blocks) > 1 else ()
     return [_part(table, block, hints, source, beside) for block in blocks]
 
@@ -64,14 +63,18 @@ def _arranged(table: Table, columns: Sequence[Column], hints: Hints) -> _Block:
     columns = [column for column in columns if column not in clock.used]
     labels = codes_of(by, len(table))
     entity = None if table.tidy or not clock.used else reshape.entity_column(columns)
+    ignored: dict[Column, str] = {}
     if entity:
-        rows = reshape.widened(table, [c for c in columns if c is not entity], entity, clock, labels)
+        columns.remove(entity)
+        ignored = reasons_to_ignore(columns, is_video=False)
+        measured = [column for column in columns if column not in ignored]
+        rows = reshape.widened(table, measured, entity, clock, labels)
     else:
         rows = put_in_order(table, columns, clock, labels)
     if len(rows.t) < 2:
         raise InputError("has fewer than two rows with a time")
     causes = [column.title for column in by] + ["time starting again"] * rows.restarts
-    return _Block(rows, clock, tuple(causes))
+    return _Block(rows, clock, tuple(causes), ignored)
 
 
 def _run_columns(columns: Sequence[Column], hints: Hints, tidy: bool) -> list[Column]:
@@ -116,7 +119,11 @@ def _part(table: Table, block: _Block, hints: Hints, source: str, beside: tuple[
         time_unit=block.clock.unit,
         source=source,
     )
-    ignored = {column.title: why for column, why in reasons.items() if column.label or why != "empty"}
+    ignored = {
+        column.title: why
+        for column, why in (block.ignored | reasons).items()
+        if column.label or why != "empty"
+    }
     return Part(series, block.clock.description, beside + block.runs_by, ignored)
 
 

@@ -45,7 +45,9 @@ def name_columns(states: Sequence[Column], others: Sequence[Column], tidy: bool)
         for column in [*_in_axis_order(states, markers), *others]
     }
     wishes |= {c: c.title for c in states if c.label and repeats[c.label] > 1}
-    if any(identifier(wishes[c]) != c.label for marker in markers for c in marker.values()):
+    if any(
+        identifier(wishes[c]) != c.label or ":" in c.header for marker in markers for c in marker.values()
+    ):
         for number, marker in enumerate(markers, 1):
             wishes |= {c: f"{axis}{number if len(markers) > 1 else ''}" for axis, c in marker.items()}
     if not any(column.label for column in states):

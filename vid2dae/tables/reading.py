@@ -171,7 +171,7 @@ def _like(first: TimeSeries, series: TimeSeries) -> TimeSeries:
     if set(own) != set(first.names) or len(own) != len(series.names):
         raise InputError(
             f"{series.source}: has the states {listing(series.names)}, but the first run ({first.source}) "
- f"has {listing(first.names)}; runs need the same, which --states or --columns can give them"
+            f"has {listing(first.names)}; runs need the same, which --states or --columns can give them"
         )
     for name, unit in first.units.items():
         if series.units.get(own[name], unit) != unit:

@@ -14,9 +14,9 @@ from vid2dae.tables.clock import Clock, advances, is_clock
 from vid2dae.tables.layout import is_empty
 from vid2dae.tables.markers import find_markers
 from vid2dae.tables.ordering import Ordered, codes_of, put_in_order
-from vid2dae.tables.states import reasons_to_ignore
+from vid2dae.tables.states import is_entity
 from vid2dae.tables.table import Column, Table, counted, listing, printable
-from vid2dae.tables.vocabulary import ENTITY, NUMBERING, RUN, fold, words
+from vid2dae.tables.vocabulary import RUN, fold, words
 
 BRIEF_TRACK = 0.1  # of the longest; a linker leaves many short tracks of specks
 
@@ -82,22 +82,16 @@ def _distinct(t: Array, run: Indices) -> tuple[Array, Indices, Indices]:
 
 
 def entity_column(columns: Sequence[Column]) -> Column | None:
-    """The column of a long table that says which particle, species or bus each row is about."""
-    for column in columns:
-        said = set(column.words)
-        if said & ENTITY and said <= ENTITY | NUMBERING and not is_empty(column):
-            is_label = not column.is_numeric or (said != {"signal"} and not np.any(column.cells % 1 > 0))
-            if is_label and len(pd.unique(column.cells)) <= len(column.cells) / 2:
-                return column
-    return None
+    """The column that makes a table long: each of its values has several rows."""
+    return next(
+        (c for c in columns if is_entity(c) and 1 < pd.Series(c.cells).nunique() <= len(c.cells) / 2), None
+    )
 
 
 def widened(
-    table: Table, columns: Sequence[Column], entity: Column, clock: Clock, labels: Indices
+    table: Table, measured: Sequence[Column], entity: Column, clock: Clock, labels: Indices
 ) -> Ordered:
     """Give each entity of a long table its own columns."""
-    ignored = reasons_to_ignore(columns, is_video=False)
-    measured = [column for column in columns if column not in ignored]
     codes = codes_of([entity], len(table))
     counts = np.bincount(codes)
     kept = np.flatnonzero(counts >= BRIEF_TRACK * counts.max() * bool(find_markers(measured)))
@@ -122,8 +116,7 @@ def widened(
             f"{entity.title} {listing(names)} never share a time; "
             f"if they are one thing, give --runs {entity.title}"
         )
-    unused = [column.holding(np.broadcast_to(np.array("", object), len(run))) for column in ignored]
-    return Ordered(whole.t, run, whole.columns + unused, whole.restarts)
+    return replace(whole, run=run)
 
 
 def _entity_name(entity: Column, rows: Indices) -> str:

@@ -11,10 +11,12 @@ from vid2dae.tables.clock import advances, is_clock, is_counter
 from vid2dae.tables.layout import is_empty
 from vid2dae.tables.markers import axis_of, find_markers
 from vid2dae.tables.table import Column
-from vid2dae.tables.vocabulary import LENGTH_UNITS, fold, time_unit_named
+from vid2dae.tables.vocabulary import ENTITY, LENGTH_UNITS, NUMBERING, fold, names_runs, time_unit_named
 
 FOLLOWS = 0.8  # correlation with a slope; exporters smooth their derivatives, so it is never exact
+SAME_QUANTITY = 0.99  # correlation of two columns that differ by a unit and by rounding
 LAGS = (1, 4, 16)  # rows over which to take a slope; the longer ones see through noise
+MAX_LAG_SHARE = 0.03  # of the rows; a longer lag leaves so few swings that chance can match them
 COMPARED_ROWS = 4000  # enough for a correlation, whatever the table's length
 COMPARED_COLUMNS = 50  # a velocity stands near its position
 
@@ -46,6 +48,14 @@ def unusable(column: Column) -> str | None:
     return "text" if not column.is_numeric else "empty" if is_empty(column) else None
 
 
+def is_entity(column: Column) -> bool:
+    """Whether a column says which particle, species or bus each row of a long table is about."""
+    said = set(column.words)
+    if not (said & ENTITY and said <= ENTITY | NUMBERING):
+        return False
+    return not column.is_numeric or not (said & {"signal", "channel"} or np.any(column.cells % 1 > 0))
+
+
 def _plain_reason(column: Column, labels: set[frozenset[str]]) -> str | None:
     said = frozenset(column.words)
     if reason := unusable(column):
@@ -55,7 +65,7 @@ def _plain_reason(column: Column, labels: set[frozenset[str]]) -> str | None:
     timed = not vocabulary.TIME.isdisjoint(said) or time_unit_named(column.unit)
     if (is_clock(column) or timed) and (advances(column.cells) or column.label == "t"):
         return "another time"
-    if column.label in ("dt", "Δt") or vocabulary.names_runs(column.label) or said == {"id"}:
+    if column.label in ("dt", "Δt") or said == {"id"} or names_runs(column.label) or is_entity(column):
         return "bookkeeping"
     if said & vocabulary.QUALITY and not column.label.startswith(("[", "STAT1", "STAT3", "STAT5")):
         return "quality"
@@ -84,7 +94,9 @@ def _beside_markers(
     columns: Sequence[Column], markers: list[dict[str, Column]], rates: set[Column], is_video: bool
 ) -> dict[Column, str]:
     """What a tracker writes beside positions: their rates, the blob's measures, the same in other units."""
-    reasons = {column: "derived" for column in rates if not _compact(column)[1:].isdigit()}
+    # v1 may be a voltage, and AX a complex; such columns have to show that they follow a slope.
+    plain = [c for c in rates if not (_compact(c)[1:].isdigit() or (c.label.isupper() and len(c.label) < 4))]
+    reasons = dict.fromkeys(plain, "derived")
     first: dict[object, dict[str, Column]] = {}
     for marker in markers:
         said = (axis_of(marker["x"]) or ("", ()))[1]
@@ -103,7 +115,8 @@ def _beside_markers(
     is_video = is_video or bool(reasons) or any(c.group or fold(c.unit) in LENGTH_UNITS for c in positions)
     for column in others:
         letters = _compact(column).rstrip("0123456789")
-        if letters in vocabulary.TRACK_LETTERS and (is_video or _is_polar(column, markers[0])):
+        is_letter = letters in vocabulary.TRACK_LETTERS and not column.label.startswith("[")
+        if is_letter and (is_video or (column.label.islower() and _is_polar(column, markers[0]))):
             reasons.setdefault(column, "derived")
     return reasons
 
@@ -111,12 +124,15 @@ def _beside_markers(
 def _is_polar(column: Column, marker: dict[str, Column]) -> bool:
     """Whether a column is the marker's distance, direction or speed, as Tracker offers them."""
     x, y = marker["x"].cells, marker["y"].cells
-    speed = np.hypot(_slope(x, 1), _slope(y, 1))
-    if column.label == "r":
-        return True
-    return any(
-        abs(_correlation(column.cells, other)) > 0.99 for other in (np.hypot(x, y), np.arctan2(y, x), speed)
-    )
+    letter = column.words[0]
+    if letter == "v":
+        return _correlation(column.cells, np.hypot(_slope(x, 1), _slope(y, 1))) > SAME_QUANTITY
+    if letter in ("θ", "θr", "theta", "angle"):  # from whichever axis it is measured
+        return any(
+            abs(_correlation(column.cells, np.arctan2(*p))) > SAME_QUANTITY
+            for p in ((y, x), (x, y), (x, -y), (y, -x))
+        )
+    return letter == "r"
 
 
 def _is_derived(column: Column, order: int, positions: Sequence[Column]) -> bool:
@@ -124,7 +140,7 @@ def _is_derived(column: Column, order: int, positions: Sequence[Column]) -> bool
         positions = [other for other in positions if _compact(other) == (short[2] or f"x{short[3]}")]
     nearby = sorted(positions, key=lambda other: abs(other.number - column.number))[:COMPARED_COLUMNS]
     for position in nearby:
-        for lag in LAGS:
+        for lag in (lag for lag in LAGS if lag == 1 or lag <= len(column.cells) * MAX_LAG_SHARE):
             slope = _slope(position.cells, lag)
             if _correlation(column.cells, slope if order == 1 else _slope(slope, lag)) > FOLLOWS:
                 return True
