@@ -185,3 +185,41 @@ def test_numbers_as_headings(swing, loaded, rows, same):
 def test_what_is_no_table_is_refused_by_name(content, cause, loaded):
     with pytest.raises(InputError, match=rf"^data\.csv: .*{cause}"):
         loaded(content)
+
+
+@pytest.mark.parametrize(("header", "gap"), [("t\t\tx\t\ty\n", "\t"), ("t\tx\ty\n", "\t\t")])
+def test_tabs_that_line_up_by_eye(header, gap, swing, loaded, rows, same):
+    same(loaded(header + rows(swing, sep="\t").replace("\t", gap)), swing)
+
+
+def test_lists_and_points_printed_by_a_script(swing, loaded, same):
+    same(loaded("".join(f"{row}\n" for row in swing.to_numpy().tolist())), swing)
+    points = [str(tuple(point)) for point in swing[["x", "y"]].to_numpy().tolist()]
+    same(loaded(swing[["t"]].assign(centre=points).to_csv(index=False)), swing)
+
+
+def test_one_column_with_decimal_commas(swing, loaded, rows, same):
+    text = "x\n" + rows(swing[["x"]], sep=";", decimal=",")
+    with pytest.raises(InputError, match="--decimal ,"):
+        loaded(text)
+    same(loaded(text, decimal=",", fps=25), swing[["t", "x"]])
+
+
+def test_a_second_table_is_not_read_under_the_first_header(swing, loaded):
+    with pytest.raises(InputError, match=r"second table.*line 52"):
+        loaded(swing.to_csv(index=False) + swing[["t", "y", "x"]].to_csv(index=False))
+
+
+def test_joined_files_without_time_are_runs(swing, loaded):
+    assert np.bincount(loaded(swing[["x", "y"]].to_csv(index=False) * 2).series.run).tolist() == [50, 50]
+
+
+def test_a_table_on_its_side_is_refused(swing, loaded):
+    with pytest.raises(InputError, match="transpose"):
+        loaded(swing.T.to_csv(header=False))
+
+
+def test_a_column_of_mostly_text_is_not_lost_in_silence(swing, loaded):
+    reading = loaded(swing.assign(x=[0.5] * 10 + ["<0.1"] * 40).to_csv(index=False))
+    assert reading.series.names == ("y",)
+    assert '"<0.1"' in reading.warnings[0]

@@ -1,3 +1,5 @@
+from zipfile import ZipFile
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -257,3 +259,15 @@ def test_real_tracker_project_agrees_with_its_own_export(shared_data):
 def test_real_home_made_tables_need_no_option(name, states, second_time, shared_data):
     series = load(shared_data / "tables" / name).series
     assert (series.names, series.t[1]) == (states, pytest.approx(second_time))
+
+
+def test_workbook_never_expands_an_entity(swing, tmp_path):
+    swing.to_excel(tmp_path / "plain.xlsx", index=False)
+    with ZipFile(tmp_path / "plain.xlsx") as plain, ZipFile(tmp_path / "odd.xlsx", "w") as odd:
+        for name in plain.namelist():
+            content = plain.read(name)
+            if name.endswith("sheet1.xml"):
+                content = b'<!DOCTYPE w [<!ENTITY e "7">]>' + content.replace(b"<v>0</v>", b"<v>&e;</v>")
+            odd.writestr(name, content)
+    with pytest.raises(InputError, match="damaged"):
+        load(tmp_path / "odd.xlsx")

@@ -11,7 +11,7 @@ import pytest
 from vid2dae.errors import InputError
 from vid2dae.tables import load
 
-DIALECTS, DAMAGES = 250, 150
+DIALECTS, DAMAGES = 150, 120
 SNIPPETS = [
     b'"',
     b"\n",

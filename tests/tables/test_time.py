@@ -192,3 +192,10 @@ def test_a_run_column_makes_runs_though_time_carries_on(labels, swing):
     series = load(swing.assign(**{"Trial No": labels})).series
     assert np.bincount(series.run).tolist() == [20, 30]
     assert series.t.tolist() == swing.t.tolist()
+
+
+def test_whole_seconds_and_their_fraction_in_two_columns(swing, same):
+    whole, fraction = np.divmod(swing.t, 1)
+    states = swing[["x", "y"]]
+    same(load(states.assign(SOC=1.7e9 + whole, FRACSEC=fraction)), swing)
+    same(load(states.assign(Time=[f"12:00:{s:02.0f}" for s in whole], ms=1000 * fraction)), swing)

@@ -40,6 +40,8 @@ class Clock:
 
 
 def find_clock(columns: Sequence[Column], rows: int, hints: Hints, warnings: list[str]) -> Clock:
+    if split := _split_seconds(columns, hints, warnings):
+        return _at_rate(split, hints, warnings)
     frames = next((c for c in columns if c.is_numeric and names_frames(c.label) and _varies(c)), None)
     column = _chosen(columns, hints.time) if hints.time else _named(columns)
     if hints.fps and frames and not hints.time:
@@ -128,12 +130,17 @@ def _named(columns: Sequence[Column]) -> Column | None:
             )
         if column.is_numeric and _varies(column):
             timed = not TIME.isdisjoint(column.words) or time_unit_named(column.unit) not in (None, "frame")
-            ends = column in (columns[0], columns[-1]) and not any(names_frames(c.label) for c in columns)
-            if timed and advances(column.cells):
-                return column
-            if column.label == "T" and (jitter(column.cells) < UNNAMED_JITTER or (ends and _rises(column))):
+            if (timed and advances(column.cells)) or (column.label == "T" and _is_capital_t(column, columns)):
                 return column
     return None
+
+
+def _is_capital_t(column: Column, columns: Sequence[Column]) -> bool:
+    """Whether T is the time in a header of capitals, and not a temperature."""
+    if jitter(column.cells) < UNNAMED_JITTER:
+        return True
+    leads = column is columns[0] and not any(names_frames(other.label) for other in columns)
+    return leads and (_rises(column) or jitter(np.unique(column.cells)) < NAMED_JITTER)
 
 
 def _rises(column: Column) -> bool:
@@ -181,7 +188,7 @@ def _unit(column: Column, columns: Sequence[Column], hints: Hints, warnings: lis
         warnings.append(f"{column.title} was read as {kind}; if it is not, give --time-unit")
         return epoch
     step = _usual_step(column.cells)
-    if step >= 1 and not hints.fps and any(map(axis_of, columns)):
+    if step >= 1 and not hints.fps and (any(map(axis_of, columns)) or not column.label):
         if any(c.label.upper().endswith("/X") for c in columns):  # Kinovea, whose times come from a video
             unit = "frame" if step == 1 else "ms" if step < 1000 else "us"
             warnings.append(
@@ -220,6 +227,37 @@ def _stamped(column: Column, columns: Sequence[Column], hints: Hints, warnings: 
                 (day, hour),
             )
     return Clock(stamps.seconds(column, hints, warnings), "s", f"{column.title} (as s)", used)
+
+
+def _split_seconds(columns: Sequence[Column], hints: Hints, warnings: list[str]) -> Clock | None:
+    """Whole seconds in one column and their fraction in another, as phasor units and loggers write them."""
+    for fraction in columns:
+        unit = "s" if fraction.words in (("fracsec",), ("frac", "sec")) else time_unit_named(fraction.label)
+        if (
+            hints.time
+            or unit not in ("s", "ms", "us")
+            or not fraction.is_numeric
+            or (fraction.label.isupper() and unit != "s")
+        ):
+            continue
+        rest = [column for column in columns if column is not fraction]
+        whole = next((c for c in rest if c.words == ("soc",) or is_clock(c)), None)
+        if (
+            whole is None
+            or not np.any(_steps(fraction.cells) < 0)
+            or np.any(fraction.cells * SECONDS_PER[unit] >= 1)
+        ):
+            continue
+        base = (
+            Clock(whole.cells, "s", whole.title, (whole,))
+            if whole.is_numeric
+            else _stamped(whole, rest, hints, warnings)
+        )
+        if _is_whole(base.t):
+            used = (*base.used, fraction)
+            t = base.t - np.nanmin(base.t) + fraction.cells * SECONDS_PER[unit]
+            return Clock(t, "s", f"{listing(c.title for c in used)} (as s)", used)
+    return None
 
 
 def _counted(frames: Array, hints: Hints, warnings: list[str], title: str, used: tuple[Column, ...]) -> Clock:

@@ -7,7 +7,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ _COMMENT = re.compile(rb" *(?:#(?!N/A|[A-Z/0]+[!?])|%|//|```|sep=.$)")
 _CLOSED_QUOTES = re.compile(rb'(?:^|(?<=[,;\t| ]))"(?:[^"]|"")*+"')
 _OPEN_QUOTE = re.compile(rb'(?:^|[,;\t| ])"')
 _TRAILING_COMMENT = re.compile(rb"[ \t]#\s.*")
+_PRINTED_LIST = re.compile(rb"[ \[(]++[-+.\d][-+.,\deEnaNo \[\]()]*[\])],?")
 _ALL_NAN = re.compile(rb'(?:[\s,;|"]*+-?nan)+[\s,;|"]*', re.IGNORECASE)
 _WORD = re.compile(r'"[^"]*"|\S+')
 _WORD_AND_UNIT = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^()\[\]]*[)\]])?')
@@ -51,13 +52,13 @@ class _Lines:
 def read_text(data: bytes, hints: Hints) -> Table:
     notes: list[str] = []
     data = to_utf8(data, hints.encoding, notes)
-    ends_line = data.endswith((b"\n", b"\r"))
+    ends_line, has_quotes = data.endswith((b"\n", b"\r")), b'"' in data
     lines = _lines(data)
     del data
     if not lines.rows:
         raise InputError("has no rows of numbers" if lines.comments else "is empty")
     top = [row[:SNIFFED_CHARACTERS].decode(errors="ignore") for row in lines.rows[:TOP_ROWS]]
-    separator = _separator(top[len(top) // 2 :][-SNIFFED_ROWS:])
+    separator = _separator(top[len(top) // 2 :][-SNIFFED_ROWS:], hints.decimal)
     split = [_split(line, separator) for line in top]
     start = layout.data_start(split)
     body, sample = lines.rows[start:], split[start:]
@@ -67,14 +68,15 @@ def read_text(data: bytes, hints: Hints) -> Table:
     if separator == BLANKS:
         body = [b" ".join(row.split()) for row in body] if aligned else body
     delimiter = " " if separator == BLANKS else separator
-    widths = _widths(body, delimiter)
+    widths = _widths(body, delimiter, has_quotes)
     limits.check_shape(len(body), int(widths.max()))
 
     usual = numerals.evident_mark(cell for row in sample[-SNIFFED_ROWS:] for cell in row[:PROBED_COLUMNS])
     cells = _cells(body, delimiter, int(widths.max()), hints.decimal or usual)
-    width = _usual_width(body[:TOP_ROWS], delimiter)
+    width = _usual_width(body[:: 1 + len(body) // TOP_ROWS], delimiter, has_quotes)
     header, unused = _header(lines, start, separator, width)
-    _check_commas(header, width, separator, sample)
+    if hints.columns is None:
+        _check_commas(header, width, separator, sample)
     table = Table(layout.headed_columns(cells, header), lines.numbers[start:], warnings=notes)
     table.breaks = _breaks(body, cells)
     if unused and hints.columns is None:
@@ -90,14 +92,16 @@ def _lines(data: bytes) -> _Lines:
     if b'"' in data:
         _join_quoted(rows)
     comments = []
-    if any(mark in data for mark in (b"#", b"%", b"/", b"`")) or data.startswith(b"sep="):
+    if any(mark in data for mark in (b"#", b"%", b"//", b"`")) or data.startswith(b"sep="):
         for at, row in enumerate(rows):
             if mark := _COMMENT.match(row):
                 comments.append((at + 1, row[mark.end() :].lstrip(b"#%").decode(errors="ignore")))
                 rows[at] = b""
             elif b"#" in row and b'"' not in row and row.lstrip()[:1] in b"0123456789+-.":
                 rows[at] = _TRAILING_COMMENT.sub(b"", row)
-    filled = np.fromiter((bool(row.strip(b" \x0c")) for row in rows), bool, len(rows))
+    if rows and _PRINTED_LIST.fullmatch(rows[len(rows) // 2]):
+        rows = [row.translate(None, b"[]()") if _PRINTED_LIST.fullmatch(row) else row for row in rows]
+    filled = np.fromiter(map(len, map(bytes.strip, rows, repeat(b" \f"))), np.intp, len(rows)) > 0
     kept = np.flatnonzero(filled)
     return _Lines(rows if filled.all() else [rows[at] for at in kept], kept + 1, comments)
 
@@ -124,7 +128,7 @@ def _split(line: str, separator: str) -> list[str]:
         raise InputError("has a cell too long to be part of a table") from None
 
 
-def _separator(lines: Sequence[str]) -> str:
+def _separator(lines: Sequence[str], decimal: str | None) -> str:
     """The separator that leaves the most digits inside whole numbers and stamps."""
 
     def score(separator: str) -> int:
@@ -132,6 +136,8 @@ def _separator(lines: Sequence[str]) -> str:
         return sum(sum(map(str.isdigit, cell)) for row in rows for cell in row if layout.is_value(cell))
 
     present = [s for s in SEPARATORS if s == BLANKS or any(s in line for line in lines)]
+    if decimal == "," and all(line.count(",") <= 1 and "." not in line for line in lines):
+        present = [s for s in present if s != ","]  # a single column
     return max(present, key=score)
 
 
@@ -145,15 +151,14 @@ def _single_spaced(rows: Sequence[bytes]) -> bool:
     )
 
 
-def _widths(rows: Sequence[bytes], delimiter: str) -> Indices:
-    mark = delimiter.encode()
-    unquoted = (_CLOSED_QUOTES.sub(b"", row) if b'"' in row else row for row in rows)
-    return 1 + np.fromiter((row.count(mark) for row in unquoted), np.intp, len(rows))
+def _widths(rows: Sequence[bytes], delimiter: str, has_quotes: bool) -> Indices:
+    unquoted = map(_CLOSED_QUOTES.sub, repeat(b""), rows) if has_quotes else rows
+    return 1 + np.fromiter(map(bytes.count, unquoted, repeat(delimiter.encode())), np.intp, len(rows))
 
 
-def _usual_width(rows: Sequence[bytes], delimiter: str) -> int:
+def _usual_width(rows: Sequence[bytes], delimiter: str, has_quotes: bool) -> int:
     """The width up to the last cell that is filled in more than a few rows."""
-    widths = np.sort(_widths([row.rstrip(delimiter.encode() + b" ") for row in rows], delimiter))
+    widths = np.sort(_widths([row.rstrip(delimiter.encode() + b" ") for row in rows], delimiter, has_quotes))
     return int(widths[-1 - len(widths) // 10])
 
 
@@ -222,7 +227,7 @@ def _names(line: str, separator: str, width: int) -> Row:
             yield re.split(r"\s{2,}", line.strip())
             yield [word.strip('"') for word in _WORD_AND_UNIT.findall(line)]
 
-    ways = list(islice(splittings(), len(SEPARATORS) + 4))
+    ways = list(splittings())
     fitting = [way for way in ways if filled_width(way) == width]
     if separator == BLANKS:  # "t, x, y" has three words too
         fitting.sort(key=lambda way: any(name.endswith((",", ";")) for name in way))
@@ -233,9 +238,12 @@ def _check_commas(header: Header, width: int, separator: str, sample: Sequence[R
     """Refuse 0,5,1,25 under two names: a decimal comma that also parts the cells cannot be undone."""
     cells = [cell.strip().lstrip("-") for row in sample for cell in row if cell.strip()]
     named = len(header.names)
-    is_split = separator == "," and 1 < named < width <= 2 * named and all(map(str.isdigit, cells))
-    if is_split and any(len(cell) > 1 and cell.startswith("0") for cell in cells):
-        raise InputError("has commas both inside and between its numbers; save it with semicolons or tabs")
+    if separator != "," or not named < width <= 2 * named or not all(map(str.isdigit, cells)):
+        return
+    has_time = any(names_time(split_unit(name)[0]) for name in header.names)
+    if (has_time and width == 2 * named) or any(len(cell) > 1 and cell.startswith("0") for cell in cells):
+        advice = "save it with semicolons or tabs" if named > 1 else "give --decimal , or --columns"
+        raise InputError(f"seems to have commas both inside and between its numbers; {advice}")
 
 
 def _breaks(rows: Sequence[bytes], cells: Sequence[NDArray[Any]]) -> Mask:

@@ -8,9 +8,10 @@ import numpy as np
 from vid2dae.errors import InputError
 from vid2dae.tables.clock import UNNAMED_JITTER, advances, is_clock, jitter
 from vid2dae.tables.layout import is_empty
-from vid2dae.tables.table import Column, Table, called, listing, quoted
+from vid2dae.tables.table import Column, Table, called, counted, listing, quoted
 from vid2dae.tables.vocabulary import names_frames, names_time
 
+WIDE = 12  # more columns than this, and than rows, are samples and not states
 SKIP = ("", "_")  # in --columns, a column to leave out
 
 
@@ -20,9 +21,15 @@ def settle_headings(table: Table, given: Sequence[str] | None) -> None:
     if not used:
         raise InputError("has no rows of numbers")
     table.columns = table.columns[used[0] : used[-1] + 1]
+    if not (given or any(c.header for c in table.columns)) and len(table.columns) > max(WIDE, len(table)):
+        raise InputError(
+            f"has {counted(len(table), 'row')} and {len(table.columns):,} columns without headings; "
+            "transpose it, so that each row is one time"
+        )
     if given is not None:
         table.columns = _renamed(table, given)
     elif not table.tidy:
+        _close_gaps(table)
         _align(table)
         _name_trials(table.columns)
 
@@ -45,6 +52,19 @@ def _renamed(table: Table, given: Sequence[str]) -> list[Column]:
     return named
 
 
+def _close_gaps(table: Table) -> None:
+    """Match headings to columns in order, where tabs that line them up by eye have put them out of step."""
+    named = [column for column in table.columns if column.header]
+    filled = [column for column in table.columns if not is_empty(column)]
+    if len(named) == len(filled) and named != filled and table.columns[0].header:
+        table.columns = _moved(named, filled)
+        table.warnings.append("its headings do not stand over its columns, and were matched to them in order")
+
+
+def _moved(named: Sequence[Column], onto: Sequence[Column]) -> list[Column]:
+    return [replace(old, cells=new.cells, number=new.number) for old, new in zip(named, onto, strict=True)]
+
+
 def _align(table: Table) -> None:
     """A short header belongs to the last columns, if the ones before them only count trials and time."""
     columns = table.columns
@@ -62,11 +82,7 @@ def _align(table: Table) -> None:
         leading = leading and all(c.is_numeric and not np.any(c.cells % 1 > 0) for c in columns[:spare])
     blank = [Column(column.cells, column.number) for column in columns]
     if leading and (clocks or not all(map(_is_trials, columns[:spare]))):
-        moved = [
-            replace(old, cells=new.cells, number=new.number)
-            for old, new in zip(named, columns[spare:], strict=True)
-        ]
-        table.columns = blank[:spare] + moved
+        table.columns = blank[:spare] + _moved(named, columns[spare:])
     elif not clocks and any(c.is_numeric and not is_empty(c) for c in columns[len(named) :]):
         if len(named) > 1:
             table.warnings.append(

@@ -16,10 +16,13 @@ from vid2dae.tables.hints import Hints
 from vid2dae.tables.layout import is_empty
 from vid2dae.tables.markers import hide_unlikely
 from vid2dae.tables.names import name_columns
+from vid2dae.tables.numerals import is_number, probe
 from vid2dae.tables.ordering import Ordered, codes_of, put_in_order
 from vid2dae.tables.states import reasons_to_ignore, unusable
-from vid2dae.tables.table import Column, Table, called, listing
+from vid2dae.tables.table import Column, Table, called, listing, quoted
 from vid2dae.tables.vocabulary import names_frames, names_runs
+
+SOME_NUMBERS = 0.05  # share of a text column's cells; with fewer, it holds remarks and is not missed
 
 
 @dataclass(frozen=True)
@@ -90,8 +93,8 @@ def _run_columns(columns: Sequence[Column], hints: Hints, tidy: bool) -> list[Co
 
 def _part(table: Table, block: _Block, hints: Hints, source: str, beside: tuple[str, ...]) -> Part:
     columns = block.rows.columns
-    if table.tidy or hints.columns is not None:  # whoever named these columns meant them
-        reasons = {c: why for c in columns if (why := unusable(c) or _bookkeeping(c, table.tidy))}
+    if table.tidy:
+        reasons = {column: why for column in columns if (why := unusable(column))}
     else:
         reasons = reasons_to_ignore(columns, any(names_frames(c.label) for c in block.clock.used))
     states = [column for column in columns if column not in reasons]
@@ -104,9 +107,8 @@ def _part(table: Table, block: _Block, hints: Hints, source: str, beside: tuple[
         _warn_of_guesses(table, states, names, reasons)
     if not states:
         found = listing(f"{column.title} ({why})" for column, why in reasons.items())
-        raise InputError(
-            f"has no states{f': it has {found}; --states chooses some' if found else ', only a time'}"
-        )
+        advice = "; --states chooses some" if names else ""
+        raise InputError(f"has no states, only {found or 'a time'}{advice}")
     groups = {column.group for column in states}
     labels = {names[c]: c.title if len(groups) > 1 else c.label for c in states if c.label}
     series = TimeSeries(
@@ -127,12 +129,6 @@ def _part(table: Table, block: _Block, hints: Hints, source: str, beside: tuple[
     return Part(series, block.clock.description, beside + block.runs_by, ignored)
 
 
-def _bookkeeping(column: Column, tidy: bool) -> str | None:
-    if tidy:
-        return None
-    return reasons_to_ignore([column], is_video=False).get(column)
-
-
 def _warn_of_guesses(
     table: Table, states: Sequence[Column], names: dict[Column, str], reasons: dict[Column, str]
 ) -> None:
@@ -141,6 +137,13 @@ def _warn_of_guesses(
         table.warnings.append(f"has no header, so its states were called {called_so}; --columns names them")
     if unnamed := [column.title for column, why in reasons.items() if why == "no heading"]:
         table.warnings.append(f"left out {listing(unnamed)}, without a heading; --columns names every column")
+    for column in (column for column, why in reasons.items() if why == "text"):
+        cells = probe(column)
+        texts = [cell for cell in cells if not is_number(str(cell))]
+        if texts and len(cells) - len(texts) >= SOME_NUMBERS * len(cells):
+            table.warnings.append(
+                f"left out {column.title}, which has more text than numbers, such as {quoted(texts[0])}"
+            )
     if empty := [column.title for column, why in reasons.items() if why == "empty" and column.label]:
         table.warnings.append(f"there are no values in {listing(empty)}")
 

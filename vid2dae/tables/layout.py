@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from vid2dae.errors import InputError
+from vid2dae.tables import limits
 from vid2dae.tables.numerals import is_missing, is_number
 from vid2dae.tables.stamps import is_stamp
 from vid2dae.tables.table import Column, split_groups, split_unit
@@ -148,6 +149,9 @@ def headed_columns(cells: Sequence[NDArray[Any]], header: Header) -> list[Column
     def entry(row: Row, at: int) -> str:
         return row[at] if at < len(row) else ""
 
+    rows, missing = len(cells[0]), max(0, filled_width(header.names) - len(cells))
+    limits.check_shape(rows, len(cells) + missing)
+    cells = [*cells, *[np.broadcast_to(np.nan, rows)] * missing]
     columns = [
         Column.headed(
             values, at + 1, entry(header.names, at), entry(header.units, at), entry(header.groups, at)

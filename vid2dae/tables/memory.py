@@ -101,7 +101,9 @@ def _index_columns(frame: pd.DataFrame, hints: Hints) -> list[Column]:
     for level, name in enumerate(frame.index.names):
         values = pd.Series(frame.index.get_level_values(level))
         if name not in frame.columns and (name is not None or values.dtype.kind in "fmM"):
-            columns.append(_column(values, frame.shape[1] + len(columns) + 1, "" if name is None else name))
+            columns.append(
+                _column(values, frame.shape[1] + len(columns) + 1, "time" if name is None else name)
+            )
     return columns if hints.columns is None or len(hints.columns) > frame.shape[1] else []
 
 

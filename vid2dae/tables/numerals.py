@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from vid2dae.errors import InputError
-from vid2dae.series import Array, Mask
-from vid2dae.tables.table import Column, Table, counted, listing, quoted
-from vid2dae.tables.vocabulary import TOTALS, fold, is_unit, words
+from vid2dae.series import Array
+from vid2dae.tables.table import Column, Table, counted, quoted
+from vid2dae.tables.text_rows import drop_text_rows
+from vid2dae.tables.vocabulary import fold, is_unit
 
 _NO_VALUE = "- -- --- – — . ? nan -nan na n/a n.a. nd n.d. #n/a null none missing <na> nat -nan(ind) 1.#qnan"
 MISSING = frozenset(["", *_NO_VALUE.split()])
 _ERRORS = re.compile(r"#[\w/]+[!?]|[+-]?(?:inf|infinity|∞)")
 MAX_LENGTH = 60  # characters; a double needs 24
 PROBED_CELLS = 200  # enough of a column to tell its kind and its decimal mark
-FOOTER_ROWS = 5  # where a spreadsheet's totals and means stand
 
 
 def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
@@ -30,6 +30,7 @@ def _pattern(mark: str, thousands: str) -> re.Pattern[str]:
 _SPELLED = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _TO_PYTHON = {".": str.maketrans("dD", "ee", ", '’"), ",": str.maketrans("dD,", "ee.", ". '’")}
 _SIGNS = str.maketrans("−–‐٫", "---.")
+_POINT = re.compile(r"[(\[] *(?P<x>[-\d.e]+)(?:, *| +)(?P<y>[-\d.e]+) *[)\]]")
 _WITH_UNIT = re.compile(r"(.*\d)\s*([^\d\s.,-]\S*)")
 
 
@@ -83,7 +84,8 @@ def convert(table: Table, decimal: str | None, usual: str | None = None) -> None
 
     `decimal` is the user's word. Without it each column's own cells decide, then `usual`, then the others.
     """
-    _drop_text_rows(table)
+    drop_text_rows(table)
+    table.columns = [part for column in table.columns for part in _split_points(column)]
     spelled = {column: probe for column in table.columns if (probe := _numeric_probe(column))}
     usual = usual or evident_mark(cell for probe in spelled.values() for cell in probe)
     unread: list[tuple[np.intp, Column, object]] = []
@@ -115,6 +117,22 @@ def probe(column: Column) -> list[object]:
     filled = column.cells[pd.notna(column.cells)]
     spread = filled[:: max(1, len(filled) // PROBED_CELLS)]
     return [cell for cell in spread if not (isinstance(cell, str) and is_missing(cell))]
+
+
+def _split_points(column: Column) -> list[Column]:
+    """An x and a y for a column of points, which is what a script gets by saving `(412, 395)` in a cell."""
+    cells = [] if column.is_numeric else probe(column)
+    if 2 * sum(bool(_POINT.fullmatch(str(cell))) for cell in cells) <= len(cells):
+        return [column]
+    points = [_POINT.fullmatch(str(cell)) for cell in column.cells]
+    return [
+        replace(
+            column,
+            cells=np.array([point[axis] if point else np.nan for point in points], object),
+            label=f"{column.label} {axis}".strip(),
+        )
+        for axis in "xy"
+    ]
 
 
 def _numeric_probe(column: Column) -> list[str]:
@@ -160,27 +178,3 @@ def _as_floats(column: Column, mark: str, unit: str) -> Column:
 
     values: Array = np.array([value(cell) for cell in column.cells], dtype=float)
     return replace(column, cells=values, unit=column.unit or unit)
-
-
-def _drop_text_rows(table: Table) -> None:
-    """Drop the header where files were joined, and totals under the data."""
-    texts = [column for column in table.columns if not column.is_numeric]
-    if not texts:
-        return
-    repeated: Mask = np.full(len(table), len(texts) > 1 and any(column.header for column in texts))
-    for column in texts:
-        if column.header and repeated.any():
-            repeated &= column.cells == column.header
-    totals = np.zeros(len(table), bool)
-    for column in texts:
-        last = range(max(1, len(table) - FOOTER_ROWS), len(table))
-        named = [row for row in last if _says_total(column.cells[row])]
-        if named and not any(map(_says_total, column.cells[: last.start][-PROBED_CELLS:])):
-            totals[named] = True
-    if totals.any():
-        table.warnings.append(f"left out the totals at {listing(map(table.where, np.flatnonzero(totals)))}")
-    table.drop_rows(repeated | totals)
-
-
-def _says_total(cell: object) -> bool:
-    return isinstance(cell, str) and len(cell) <= MAX_LENGTH and not TOTALS.isdisjoint(words(cell))

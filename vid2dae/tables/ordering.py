@@ -41,8 +41,11 @@ def put_in_order(table: Table, columns: Sequence[Column], clock: Clock, labels: 
     """Split the rows by `labels`, at breaks and where time starts again; sort each run; merge repeats."""
     timed = np.isfinite(clock.t)
     _warn_of_untimed(table, columns, ~timed)
-    if table.breaks is not None and clock.used and table.breaks.any():
+    # Where rows are the clock, a row of NaN is a lost frame; where they are not, a header may head a page.
+    if clock.used and table.breaks is not None:
         labels = pd.factorize(labels * (len(table) + 1) + np.cumsum(table.breaks))[0]
+    elif not clock.used and table.joins is not None:
+        labels = pd.factorize(labels * (len(table) + 1) + np.searchsorted(table.joins, table.lines))[0]
     rows = np.flatnonzero(timed)
     rows = rows[np.argsort(labels[rows], kind="stable")]
     t = clock.t[rows]

@@ -29,6 +29,9 @@ _STAMP = re.compile(
 )
 
 
+_ISO = re.compile(r"20\d\d-\d\d-\d\d[T ]")
+
+
 def _match(cell: object) -> re.Match[str] | None:
     if isinstance(cell, str) and 0 < len(text := " ".join(cell.split())) <= MAX_LENGTH:
         return _STAMP.fullmatch(text)
@@ -50,8 +53,12 @@ def holds_dates_only(column: Column) -> bool:
 
 def seconds(column: Column, hints: Hints, warnings: list[str]) -> Array:
     """Date-times as seconds from the earliest, or clock readings as they stand; NaN for other cells."""
-    matches = map(_match, column.cells)
     first = next(match for match in map(_match, probe(column)) if match)
+    if _ISO.match(first[0]):  # the usual form, which pandas reads far faster
+        instants = pd.to_datetime(pd.Series(column.cells), format="ISO8601", utc=True, errors="coerce")
+        if instants.count() == pd.notna(column.cells).sum():
+            return (instants - instants.min()).dt.total_seconds().to_numpy(float)
+    matches = map(_match, column.cells)
     coarse = _is_hours_and_minutes(first, column, hints, warnings)
     pairs = [(match["date"], _clock(match, coarse)) if match else (None, np.nan) for match in matches]
     clock = np.array([reading for _, reading in pairs])

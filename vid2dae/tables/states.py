@@ -2,23 +2,33 @@
 
 import re
 from collections.abc import Sequence
+from heapq import nsmallest
 
 import numpy as np
 
 from vid2dae.series import Array
 from vid2dae.tables import vocabulary
-from vid2dae.tables.clock import advances, is_clock, is_counter
+from vid2dae.tables.clock import advances, is_counter
 from vid2dae.tables.layout import is_empty
 from vid2dae.tables.markers import axis_of, find_markers
+from vid2dae.tables.stamps import holds_stamps
 from vid2dae.tables.table import Column
-from vid2dae.tables.vocabulary import ENTITY, LENGTH_UNITS, NUMBERING, fold, names_runs, time_unit_named
+from vid2dae.tables.vocabulary import (
+    ENTITY,
+    LENGTH_UNITS,
+    NUMBERING,
+    fold,
+    names_runs,
+    names_time,
+    time_unit_named,
+)
 
 FOLLOWS = 0.8  # correlation with a slope; exporters smooth their derivatives, so it is never exact
 SAME_QUANTITY = 0.99  # correlation of two columns that differ by a unit and by rounding
 LAGS = (1, 4, 16)  # rows over which to take a slope; the longer ones see through noise
 MAX_LAG_SHARE = 0.03  # of the rows; a longer lag leaves so few swings that chance can match them
 COMPARED_ROWS = 4000  # enough for a correlation, whatever the table's length
-COMPARED_COLUMNS = 50  # a velocity stands near its position
+COMPARED_COLUMNS = 8  # a velocity ends in the same word or number as its position, or stands near it
 
 # vx, v_x, v_{x}, ay2, px; or v1 and a1, which go with x1.
 _RATE_OF_AXIS = re.compile(r"([vap])(?:([xyz]\d*)|(\d+))")
@@ -45,7 +55,9 @@ def reasons_to_ignore(columns: Sequence[Column], is_video: bool) -> dict[Column,
 
 
 def unusable(column: Column) -> str | None:
-    return "text" if not column.is_numeric else "empty" if is_empty(column) else None
+    if not column.is_numeric:
+        return "another time" if holds_stamps(column) else "text"
+    return "empty" if is_empty(column) else None
 
 
 def is_entity(column: Column) -> bool:
@@ -63,9 +75,14 @@ def _plain_reason(column: Column, labels: set[frozenset[str]]) -> str | None:
     if is_counter(column):
         return "counter"
     timed = not vocabulary.TIME.isdisjoint(said) or time_unit_named(column.unit)
-    if (is_clock(column) or timed) and (advances(column.cells) or column.label == "t"):
+    if names_time(column.label) or (timed and advances(column.cells)):
         return "another time"
-    if column.label in ("dt", "Δt") or said == {"id"} or names_runs(column.label) or is_entity(column):
+    if (
+        column.label in ("dt", "Δt")
+        or said in ({"id"}, {"kick"})
+        or names_runs(column.label)
+        or is_entity(column)
+    ):
         return "bookkeeping"
     if said & vocabulary.QUALITY and not column.label.startswith(("[", "STAT1", "STAT3", "STAT5")):
         return "quality"
@@ -138,7 +155,10 @@ def _is_polar(column: Column, marker: dict[str, Column]) -> bool:
 def _is_derived(column: Column, order: int, positions: Sequence[Column]) -> bool:
     if short := _RATE_OF_AXIS.fullmatch(_compact(column)):
         positions = [other for other in positions if _compact(other) == (short[2] or f"x{short[3]}")]
-    nearby = sorted(positions, key=lambda other: abs(other.number - column.number))[:COMPARED_COLUMNS]
+    ending = column.words[-1:]
+    nearby = nsmallest(
+        COMPARED_COLUMNS, positions, lambda c: (c.words[-1:] != ending, abs(c.number - column.number))
+    )
     for position in nearby:
         for lag in (lag for lag in LAGS if lag == 1 or lag <= len(column.cells) * MAX_LAG_SHARE):
             slope = _slope(position.cells, lag)

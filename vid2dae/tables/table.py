@@ -68,6 +68,7 @@ class Table:
     lines: Indices  # where each row stands in its file
     place: str = "line"  # what `lines` counts
     breaks: Mask | None = None  # rows that only separate runs
+    joins: Indices | None = None  # the lines at which the header came again
     tidy: bool = False  # written by `read`, so that every column but `run` and `t` is a state
     warnings: list[str] = field(default_factory=list)
 
@@ -93,6 +94,8 @@ def printable(text: str) -> str:
 
 def split_unit(header: str) -> tuple[str, str]:
     """`x (m)`, `x[m]`, `x/m` and `x in m` give x and m; `[S]`, `P(1)` and `sin(x)` stay whole."""
+    if len(header) > MAX_LABEL:
+        return header, ""
     if match := _BRACKETED.fullmatch(header):
         label, space, inside = match.groups()
         unit = _TOLERANCE.sub("", inside).strip()

@@ -15,10 +15,13 @@ TIME = _set(
 )
 DATE = _set("date datum fecha datetime дата 日期 日付 日時 날짜")
 TIME_QUALIFIERS = _set("elapsed total relative rel utc gmt local unix epoch stamp video sim simulation in")
-FRAME = _set("frame frames frameno framenum bild cuadro fotograma quadro klatka кадр 帧 フレーム 프레임")
-COUNTER = _set("index idx row step sample n no nr num number id i count image img slice unnamed")
+_TIME_ALONE = _set("elapsed utc epoch ms msec millis milliseconds sec secs seconds minutes hours days")
+FRAME = _set(
+    "frame frames frameno framenum slice bild cuadro fotograma quadro klatka кадр 帧 フレーム 프레임"
+)
+COUNTER = _set("index idx row step sample n no nr num number id i count image img unnamed")
 RUN = _set(
-    "run trial experiment replicate rep repeat dataset set trajectory kick take latest "
+    "run trial experiment replicate rep repeat dataset set trajectory take latest "
     "versuch lauf messung essai ensayo prueba experimento опыт"
 )
 NUMBERING = _set("id no nr num number index idx name data")
@@ -33,7 +36,7 @@ UNCERTAINTY = _set("err error std stdev sd stderr sem sigma unc uncertainty")
 # Never states beside a marker's x and y.
 MEASURES = _set(
     "radius diameter area perimeter size width height mass ecc eccentricity signal ep score intensity "
-    "brightness circularity clear momentum energy speed radio rayon fps"
+    "brightness mean circularity clear momentum energy speed radio rayon fps"
 )
 # Derived by Tracker or measured by a blob detector, but good names for states elsewhere.
 TRACK_LETTERS = _set("r v a p k l w h θ ω α theta omega alpha angle θr θv θa θp")
@@ -83,7 +86,7 @@ def time_unit_named(text: str) -> str | None:
 
 
 def is_unit(text: str) -> bool:
-    parts = [re.sub(r"\^?-?\d$", "", part) or part for part in re.split(r"[/*·]", fold(text))]
+    parts = [re.sub(r"(?<=[msx])\^?-?[123]$", "", part) for part in re.split(r"[/*·]", fold(text))]
     return all(part in _TIME_UNITS or part in LENGTH_UNITS or part in _OTHER_UNITS for part in parts)
 
 
@@ -95,9 +98,7 @@ def names_time(label: str) -> bool:
         return len(said) > 1 or label.startswith("t")  # T alone may be a temperature
     if core:
         return all(word in TIME or word in DATE for word in core)
-    return any(word in ("elapsed", "utc", "epoch", "ms", "sec", "seconds", "millis") for word in said) and (
-        label != "MS"
-    )
+    return not _TIME_ALONE.isdisjoint(said) and label != "MS"  # which is a complex
 
 
 def names_frames(label: str) -> bool:
@@ -107,4 +108,4 @@ def names_frames(label: str) -> bool:
 
 def names_runs(label: str) -> bool:
     said = set(words(label))
-    return bool(said & RUN) and said <= RUN | NUMBERING
+    return bool(said & RUN) and said <= RUN | NUMBERING and said != {"set"}  # a set point
