@@ -1,0 +1,132 @@
+"""Checking a discovered grid: against its data, for synchrony, and against a MATPOWER case."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from vid2dae.model import Model
+from vid2dae.model.parts import Line, Run, Validation
+from vid2dae.model.simulation import Simulator
+from vid2dae.series import Array, TimeSeries
+from vid2dae.systems.grid.case import Case
+from vid2dae.systems.grid.columns import listed
+from vid2dae.systems.grid.network import Grid
+from vid2dae.systems.grid.swing import Swing
+
+_SIMULATED_NODES = 250  # runs times nodes: about a second of simulation
+_FEWEST_SIMULATED = 3  # runs
+_MOST_STEPS = 20_000  # of the solver in one run; a right model needs under a thousand
+_MISS = 0.2  # of the phases' motion, that a simulation may leave beyond noise
+_NOISE_ALLOWANCE = 2.0  # in noise levels: the start is as noisy as the samples that it is compared with
+_START = 5  # samples from which an unmeasured speed is estimated
+
+
+def runs(series: TimeSeries, swings: Sequence[Swing]) -> list[tuple[slice, Run]]:
+    """The rows and the start of each run, from its first time with every state measured."""
+    states = [name for name in series.names if name.startswith("phi_")]
+    speeds = {swing.speed: f"phi_{swing.node}" for swing in swings if swing.order == 2}
+    states += [name for name in speeds if name in series.names]
+    values, found = series.select(states).values, []
+    for run in series.runs():
+        complete = run.start + np.flatnonzero(np.isfinite(values[run]).all(axis=1))
+        if len(complete) < _START:
+            continue
+        first, early = complete[0], complete[:_START]
+        initial = dict(zip(states, values[first].tolist(), strict=True))
+        for speed in speeds.keys() - initial.keys():
+            lag = series.t[early] - series.t[first]
+            initial[speed] = float(np.polyfit(lag, series[speeds[speed]][early], 1)[0])
+        start, end = series.t[[first, run.stop - 1]].tolist()
+        found.append((slice(first, run.stop), Run(start, end, initial, int(run.stop - first))))
+    return found
+
+
+def simulate(
+    model: Model, series: TimeSeries, noise: Array, rows: Sequence[slice]
+) -> tuple[TimeSeries, Validation, bool]:
+    """Simulate some of the model's runs, whose `rows` these are; and say whether the phases follow."""
+    simulator, values = Simulator(model), np.full(series.values.shape, np.nan)
+    phases = [j for j, name in enumerate(series.names) if name.startswith("phi_")]
+    count = min(len(rows), max(_FEWEST_SIMULATED, _SIMULATED_NODES // len(phases)))
+    chosen = np.linspace(0, len(rows) - 1, count).round().astype(int)
+    squares, finished = np.zeros(3), True
+    for k in chosen:
+        path = simulator.run(series.t[rows[k]], model.runs[k].initial, most_steps=_MOST_STEPS)
+        finished &= path.failure is None
+        for j, name in enumerate(series.names):
+            values[rows[k], j] = path.columns.get(name, np.nan)
+        squares += _squares(*(table[rows[k], phases] for table in (series.values, values, noise)))
+    error, motion, white = np.sqrt(squares / sum(model.runs[k].samples or 0 for k in chosen))
+    horizon = max(model.runs[k].end - model.runs[k].start for k in chosen)
+    follows = finished and error <= np.hypot(_MISS * motion, _NOISE_ALLOWANCE * white)
+    return (
+        replace(series, values=values),
+        Validation(float(error), "rad", horizon, len(rows) > 1),
+        bool(follows),
+    )
+
+
+def _squares(measured: Array, simulated: Array, noise: Array) -> Array:
+    """The error, motion and noise of the phases about their common turn, which is free to drift."""
+    complete = np.isfinite(measured + simulated).all(axis=1)
+    measured, simulated = (
+        x[complete] - x[complete].mean(axis=1, keepdims=True) for x in (measured, simulated)
+    )
+    parts = measured - simulated, measured - measured.mean(axis=0), noise[complete]
+    return len(noise) * np.array([np.mean(part**2) for part in parts])
+
+
+def synchrony(grid: Grid, phase: Array) -> str:
+    """Whether the grid has a stable state, near these phases, in which all nodes turn together."""
+    links = sparse.csr_array((grid.strength, tuple(grid.ends.T)), (len(grid.nodes),) * 2)
+    if (islands := csgraph.connected_components(links, directed=False)[0]) > 1:
+        return (
+            f"The model does not synchronise as a whole: it is {islands} islands with no line between them."
+        )
+    found = grid.synchrony(phase) or grid.synchrony(np.zeros(len(phase)))
+    if found is None:
+        return (
+            "The model does not synchronise: no state was found in which its lines carry the injected power."
+        )
+    if (rate := grid.recovery_rate(found[0])) <= 0:
+        return "The model does not synchronise: the state in which all nodes turn together is unstable."
+    return (
+        f"The model synchronises at {grid.frequency + found[1] / (2 * np.pi):.3f} Hz. "
+        f"Its slowest disturbance decays with a time constant of {1 / rate:.2g} s."
+    )
+
+
+def comparison(
+    case: Case, nodes: Sequence[int], lines: Sequence[Line], unresolved: Collection[int]
+) -> list[str]:
+    """The case's lines that were not found, and the found ones that it lacks."""
+    found = {line.nodes for line in lines}
+    paper_order = max((False, True), key=lambda first: len(found & case.admittances(first).keys()))
+    expected = {pair for pair in case.admittances(paper_order) if set(pair) <= set(nodes)}
+    buses, generators = case.numbering(paper_order)
+    names = {node: f"bus {bus}" for bus, node in buses.items()}
+    names |= {node: f"generator at {bus}" for bus, node in generators.items()}
+
+    def spelled(pairs: Collection[tuple[int, int]]) -> str:
+        def one(a: int, b: int) -> str:
+            return f"{a}–{b}" + (f" ({names[a]}, {names[b]})" if paper_order and {a, b} <= set(names) else "")
+
+        return listed([one(*pair) for pair in sorted(pairs)], len(pairs)) if pairs else "none"
+
+    undecided = {pair for pair in expected - found if set(pair) <= set(unresolved)}
+    order = "generators, terminals, then other buses" if paper_order else "its bus numbers"
+    notes = [
+        f"Found {len(found & expected)} of the {len(expected)} lines of {case.source}, with the nodes as "
+        f"{order}. "
+        f"Missing: {spelled(expected - found - undecided)}. Extra: {spelled(found - expected)}."
+    ]
+    if undecided:
+        notes.append(f"The data cannot confirm or rule out its lines {spelled(undecided)}.")
+    if absent := [str(bus) for bus, node in buses.items() if node not in nodes]:
+        notes.append(f"The data have no columns for its bus{'es' * (len(absent) > 1)} {listed(absent)}.")
+    return notes

@@ -1,0 +1,106 @@
+"""Kicks, glitches and dropouts in a grid's measurements."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from vid2dae.errors import InputError
+from vid2dae.series import Array, Mask, TimeSeries
+
+# Standard deviations that noise exceeds once in ten billion samples, with room for a misjudged level.
+_JUMP = 7.0
+# A kick is this many times rougher than the `_QUIET` rows before it. A transient only gets smoother.
+_SUDDEN, _QUIET = 2.5, 3
+# However clean the data, nothing below this share of a column's spread is an event.
+_SMALLEST_EVENT = 2e-3
+# A kick could hide in a pause of more than this many usual steps.
+_LONGEST_PAUSE = 4.5
+# A dropout is bridged if the line across it is thought to miss by less than this many standard deviations.
+_BRIDGE_MISS = 3.0
+_LONGEST_BRIDGE = 10  # samples
+
+
+@dataclass(frozen=True)
+class Events:
+    series: TimeSeries  # a run starts at each kick and after each pause; glitches are NaN
+    kicks: int  # those that the table did not mark
+    glitches: int
+
+
+def find_events(series: TimeSeries, noise: Array) -> Events:
+    """Split runs where the measurements jump, and set aside spikes at a single node."""
+    level = np.fmax(noise, _SMALLEST_EVENT * np.nanstd(series.values, axis=0))
+    glitches = _glitches(series, level)
+    series = replace(series, values=np.where(glitches, np.nan, series.values))
+    starts, kicks = np.zeros(len(series), bool), 0
+    for run in series.runs():
+        steps = np.diff(series.t[run])
+        usual = ndimage.median_filter(steps, 9, mode="mirror") if len(steps) else steps
+        pauses = np.flatnonzero(steps > _LONGEST_PAUSE * usual) + 1
+        for rows in np.split(np.arange(run.start, run.stop), pauses):
+            sudden = _kicks(series.t[rows], series.values[rows], level[rows])
+            starts[[rows[0], *rows[sudden]]] = True
+            kicks += int(sudden.sum())
+    return Events(replace(series, run=np.cumsum(starts) - 1), kicks, int(glitches.any(axis=1).sum()))
+
+
+def complete_rows(series: TimeSeries, noise: Array) -> tuple[TimeSeries, Array]:
+    """The rows with every column, and their noise, after bridging dropouts where a straight line will do."""
+    values = series.values.copy()
+    for run in series.runs():
+        for j in np.flatnonzero(np.isnan(values[run]).any(axis=0)):
+            values[run, j] = _bridged(series.t[run], values[run, j], noise[run, j])
+    complete = np.flatnonzero(np.isfinite(values).all(axis=1))
+    if len(complete) < 2 * _QUIET:
+        worst = series.names[int(np.argmax(np.isnan(values).sum(axis=0)))]
+        raise InputError(f"{series.source} has too few times with every node measured; {worst} misses most")
+    return replace(series, values=values).rows(complete), noise[complete]
+
+
+def _glitches(series: TimeSeries, level: Array) -> Mask:
+    """Samples far from their calm neighbours. A real kick also moves the power at another node."""
+    steps = np.diff(series.values, axis=0, prepend=np.nan, append=np.nan)
+    steps[1:-1][np.diff(series.run) != 0] = np.nan
+    rise, fall = steps[:-1], steps[1:]
+    calm = np.fmax(np.abs(np.roll(rise, 1, axis=0)), np.sqrt(2) * level * _JUMP / 2 / _SUDDEN)
+    height = np.minimum(np.abs(rise), np.abs(fall))
+    spikes = height > np.maximum(_JUMP * np.sqrt(2) * level, 2 * np.abs(rise + fall))
+    spikes &= height > _SUDDEN * np.fmax(calm, np.abs(np.roll(fall, -1, axis=0)))
+    nodes = np.array([name.partition("_")[2] for name in series.names])
+    for row in np.flatnonzero(spikes.any(axis=1)):
+        spikes[row] &= len(set(nodes[np.abs(rise[row]) > _SUDDEN * calm[row]])) == 1
+    return spikes
+
+
+def _kicks(t: Array, values: Array, level: Array) -> Mask:
+    """The rows that miss the line through the two before them, by far more than earlier rows did."""
+    found = np.zeros(len(t), bool)
+    if len(t) <= _QUIET + 2:
+        return found
+    reach = (np.diff(t)[1:] / np.diff(t)[:-1])[:, None]
+    steps = np.diff(values, axis=0)
+    misses = np.abs(steps[1:] - reach * steps[:-1]) / (level[2:] * np.sqrt(1 + (1 + reach) ** 2 + reach**2))
+    rough = np.fmax.reduce(misses, axis=1, initial=0.0)
+    earlier = np.lib.stride_tricks.sliding_window_view(rough[:-1], _QUIET).max(axis=1)
+    # Roughness at the level of the noise says nothing of a transient.
+    earlier = np.where(earlier > _JUMP, earlier, 0.0)
+    found[_QUIET + 2 :] = rough[_QUIET:] > np.maximum(_JUMP, _SUDDEN * earlier)
+    found[1:] &= ~found[:-1].copy()
+    return found
+
+
+def _bridged(t: Array, column: Array, noise: Array) -> Array:
+    """The column with straight lines across its short gaps, where they leave no corner at either end."""
+    seen = np.isfinite(column)
+    if not seen.any():
+        return column
+    filled = np.interp(t, t[seen], column[seen], left=np.nan, right=np.nan)
+    corners = np.pad(np.abs(np.diff(filled, 2)) / (np.sqrt(6) * noise[1:-1]), 1, constant_values=np.inf)
+    for start, stop in np.flatnonzero(np.diff(np.r_[True, seen, True])).reshape(-1, 2):
+        inside = start > 0 and stop < len(t) and stop - start <= _LONGEST_BRIDGE
+        if not (inside and corners[[start - 1, stop]].max() < _BRIDGE_MISS):
+            filled[start:stop] = np.nan
+    return filled

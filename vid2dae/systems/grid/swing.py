@@ -1,0 +1,113 @@
+"""Each node's own dynamics, on the refined library: its measured power stands for all its lines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vid2dae.errors import InputError
+from vid2dae.model.parts import Coefficient, Equation, Quantity
+from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.algebraic import AlgebraicFinder
+from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
+from vid2dae.sodas.terms import ONE, format_sum, variable
+
+# A kick's first samples hold a transient at the neighbours that is too fast to integrate.
+_SETTLING = 3
+_CLEAR = 5.0  # standard errors by which power must be seen to slow a node
+_UNEXPLAINED = 0.1  # the share of a derivative, beyond noise, that a swing equation may leave
+_NEAR_MISS = 1.3  # a misfit this small is chance, if inertia explains the node no better
+
+
+@dataclass(frozen=True, eq=False)
+class Swing:
+    """The `order`-th derivative of a node's phase, as weights of 1, its power and (for order 2) its speed."""
+
+    node: int
+    order: int
+    speed: str  # the name of that speed
+    weights: Array
+    covariance: Array
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether more power out slows the node, beyond doubt."""
+        return bool(-self.weights[1] > _CLEAR * np.sqrt(self.covariance[1, 1]))
+
+    def equation(self) -> Equation:
+        terms = [ONE, variable(f"P_{self.node}"), variable(self.speed)][: self.order + 1]
+        parts = zip(
+            map(str, terms), self.weights.tolist(), np.sqrt(np.diag(self.covariance)).tolist(), strict=True
+        )
+        rhs = format_sum(zip(self.weights, terms, strict=True))
+        return Equation(f"phi_{self.node}", self.order, rhs, tuple(Coefficient(*part) for part in parts))
+
+    def constants(self, frequency: float) -> dict[str, tuple[float, float]]:
+        """H, D and the injected power of `(2 H φ'' + D φ') / ω_R = injected - P`, with standard errors."""
+        turn = 2 * np.pi * frequency
+        if self.order == 1:
+            return {"D": self._over_power(-turn), "injected": self._over_power(-1.0, 0)}
+        return {
+            "H": self._over_power(-turn / 2),
+            "D": self._over_power(turn, 2),
+            "injected": self._over_power(-1.0, 0),
+        }
+
+    def quantities(self, frequency: float, power_unit: str) -> list[Quantity]:
+        per_unit = power_unit in ("", "pu")
+        units = {"H": "s" if per_unit else f"{power_unit}·s", "D": power_unit, "injected": power_unit}
+        return [
+            Quantity(name, value, stderr, units[name], of=f"phi_{self.node}")
+            for name, (value, stderr) in self.constants(frequency).items()
+        ]
+
+    def _over_power(self, factor: float, index: int | None = None) -> tuple[float, float]:
+        """`factor`, times the weight at `index` if one is given, over the power's weight."""
+        value = factor * (1.0 if index is None else self.weights[index]) / self.weights[1]
+        gradient = np.zeros(len(self.weights))
+        gradient[1] = -value / self.weights[1]
+        if index is not None:
+            gradient[index] = factor / self.weights[1]
+        return float(value), float(np.sqrt(abs(gradient @ self.covariance @ gradient)))
+
+
+def find_swing(series: TimeSeries, noise: Array, node: int, method: str) -> Swing | None:
+    """The node's equation, of the lowest order that fits; None if neither is established."""
+    names = [name for name in (f"phi_{node}", f"omega_{node}", f"P_{node}") if name in series.names]
+    own, levels = series.select(names), noise[:, [series.names.index(name) for name in names]]
+    try:
+        if len(names) == 2:
+            return _weak(own, levels, node, 1, method) or _weak(own, levels, node, 2, method)
+        first, misfit, holds = _without_inertia(own.select(names[1:]), levels[:, 1:], node)
+        if not holds and (second := _weak(own, levels, node, 2, method)):
+            return second
+    except InputError:  # too few samples in a row
+        return None
+    return first if first.is_clear and (holds or misfit < _NEAR_MISS) else None
+
+
+def _without_inertia(own: TimeSeries, noise: Array, node: int) -> tuple[Swing, float, bool]:
+    """With the speed measured, a first-order equation is an algebraic relation, which needs no derivative."""
+    speed, power = map(variable, own.names)
+    finder = AlgebraicFinder(targets={}, noise=noise).fit(own)
+    relation = finder.refit([speed, ONE, power])
+    swing = Swing(node, 1, str(speed), -relation.coefficients[1:], relation.covariance[1:, 1:])
+    return swing, relation.misfit, relation.holds
+
+
+def _weak(own: TimeSeries, noise: Array, node: int, order: int, method: str) -> Swing | None:
+    """The swing equation in weak form, unless the search among the node's terms shows that it falls short."""
+    phase, measured = f"phi_{node}", f"omega_{node}" in own.names
+    speed = f"omega_{node}" if measured else f"{phase}_dot"
+    name, derivative = (speed, order - 1) if measured else (phase, order)
+    starts = np.flatnonzero(np.diff(own.run, prepend=-1))
+    settled = np.arange(len(own)) - starts[own.run] >= _SETTLING
+    own, noise = own.rows(settled), noise[settled]
+    terms = [ONE, variable(f"P_{node}"), variable(speed)][: order + 1]
+    motion = WeakForms(own, noise).equation(name, derivative, terms).fit(tuple(range(len(terms))))
+    library = {name: [*terms, variable(phase)]}
+    chosen = DynamicsFinder(library, order=derivative, method=method, noise=noise).fit(own).equations_[name]
+    swing = Swing(node, order, speed, motion.coefficients, motion.covariance)
+    fits = terms[1] in chosen.terms and motion.unexplained < _UNEXPLAINED
+    return swing if fits and swing.is_clear else None
