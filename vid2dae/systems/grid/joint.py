@@ -53,7 +53,7 @@ class Balances:
 
     def __init__(self, series: TimeSeries, noise: Array, nodes: Sequence[int], reactive: bool) -> None:
         self.count, self.reactive = len(nodes), reactive
-        self.windows = windows = Windows.of(series, noise, {})
+        self.windows = windows = Windows.of(series, noise, {}, np.isfinite(series.values))
         names = [f"{kind}_{node}" for kind in ("phi", "P", "Q")[: 2 + reactive] for node in nodes]
         means = np.column_stack([windows.mean(windows.values[name]) for name in names])
         variances = np.column_stack([windows.noise[name][windows.starts] ** 2 for name in names])
