@@ -1,0 +1,167 @@
+"""Turning the paths that were followed into a track, with what the user should know about it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from vid2dae.errors import InputError
+from vid2dae.series import Array
+from vid2dae.video.calibration import Calibration
+from vid2dae.video.choice import Choice, Target
+from vid2dae.video.cleaning import outward_order, partly_hidden, repeated_frames
+from vid2dae.video.cues import colour_name
+from vid2dae.video.frames import Clip
+from vid2dae.video.passes import Followed, Footage
+from vid2dae.video.request import Request
+from vid2dae.video.result import Track, mapped
+from vid2dae.video.scene import Scene
+
+# Tracking is poor if a marker is missing from more than this share of the frames between its first and last.
+_POOR = 0.3
+_FEWEST_POINTS = 3
+
+
+@dataclass(frozen=True)
+class _Marker:
+    xy: Array  # (rows, 2), in the frame's pixels
+    radius: float
+    name: str
+    place: int  # in the user's list of points or colours
+
+
+def assemble(
+    footage: Footage,
+    request: Request,
+    calibration: Calibration | None,
+    scene: Scene,
+    choice: Choice,
+    followed: Followed,
+) -> Track:
+    clip, to_frame = footage.clip, footage.view.to_frame
+    markers = _ordered(_markers(footage, choice, followed), request)
+    xy = np.stack([marker.xy for marker in markers], axis=1)
+    poor = _poorly_tracked(clip, xy)
+    repeated = repeated_frames(xy / footage.view.shrink)
+    xy[repeated] = np.nan
+    motion = None if followed.motion is None else to_frame @ followed.motion @ np.linalg.inv(to_frame)
+    warnings = [*_file_warnings(clip, followed, int(repeated.sum())), *poor]
+    if choice.doubtful:
+        warnings.append(
+            f"{clip.path.name}: it is not clear what the marker is; check with --overlay, "
+            "and if need be name it with --point or --pick"
+        )
+    picture = None
+    if poor or choice.doubtful:
+        from vid2dae.video.drawing import candidates_picture
+
+        picture = candidates_picture(scene, choice, footage.view)
+    return Track(
+        clip.path,
+        _seconds(followed.t, request.fps),
+        calibration.from_pixels(xy) if calibration else xy,
+        tuple(marker.radius for marker in markers),
+        _summary(markers, xy, motion, clip),
+        tuple(warnings),
+        followed.first_frame,
+        motion,
+        calibration,
+        picture,
+    )
+
+
+def _markers(footage: Footage, choice: Choice, followed: Followed) -> list[_Marker]:
+    markers = []
+    for number, (target, paths, radius) in enumerate(
+        zip(choice.targets, followed.paths, followed.radii, strict=True)
+    ):
+        name = colour_name(target.candidate.colour) if target.candidate else "patch"
+        for place, path in _wanted(target, paths, number):
+            xy = np.where(partly_hidden(path[:, 2])[:, None], np.nan, path[:, :2])
+            if np.isfinite(xy[:, 0]).sum() < _FEWEST_POINTS:
+                raise InputError(
+                    f"{footage.clip.path}: the {name} marker could not be followed from frame to frame; "
+                    "name it with --point X,Y or --pick, or film it larger and in brighter light"
+                )
+            markers.append(
+                _Marker(mapped(footage.view.to_frame, xy), radius * footage.view.shrink, name, place)
+            )
+    return markers
+
+
+def _wanted(target: Target, paths: Array, number: int) -> list[tuple[int, Array]]:
+    """The paths that start nearest the user's points, or else those that go furthest, each with its place."""
+    free = list(paths.transpose(1, 0, 2))
+    if not target.points:
+        free.sort(key=lambda path: -np.nansum(abs(np.diff(path[:, :2], axis=0))))
+        return [(number, path) for path in free[: target.wanted]]
+    wanted = []
+    for place, point in target.points.items():
+        starts = [path[np.isfinite(path[:, 0]).argmax(), :2] for path in free]
+        wanted.append(
+            (place, free.pop(int(np.argmin([np.nan_to_num(math.dist(s, point), nan=1e9) for s in starts]))))
+        )
+    return wanted
+
+
+def _ordered(markers: list[_Marker], request: Request) -> list[_Marker]:
+    """In the user's order if they were named, and otherwise outward from the pivot."""
+    markers = [markers[number] for number in outward_order(np.stack([m.xy for m in markers], axis=1))]
+    return sorted(markers, key=lambda marker: marker.place) if request.points or request.colours else markers
+
+
+def _seconds(t: Array, fps: float | None) -> Array:
+    """The times at the true rate. They are rescaled rather than replaced, which keeps dropped frames' gaps."""
+    if fps is None:
+        return t
+    steps = np.diff(t)
+    usual = np.quantile(steps, 0.5, method="lower")
+    return t / (steps[abs(steps / usual - 1) < 0.4].mean() * fps)
+
+
+def _summary(markers: list[_Marker], xy: Array, motion: Array | None, clip: Clip) -> tuple[str, ...]:
+    complete = np.isfinite(xy).all(axis=(1, 2)).sum()
+    looks = "; ".join(f"{marker.name}, {2 * marker.radius:.0f} px across" for marker in markers)
+    lines = [
+        f"Tracked {len(markers)} marker{'s' * (len(markers) > 1)} in {complete} of {len(xy)} frames ({looks})"
+    ]
+    if motion is not None:
+        centre = np.array([clip.width / 2, clip.height / 2, 1])
+        moved = motion @ centre
+        reach = np.hypot(*(moved[:, :2] / moved[:, 2:] - centre[:2]).T).max()
+        lines.append(f"Removed camera motion of up to {reach:.{int(reach < 10)}f} px")
+    return tuple(lines)
+
+
+def _poorly_tracked(clip: Clip, xy: Array) -> list[str]:
+    warnings = []
+    for number, seen in enumerate(np.isfinite(xy[..., 0]).T, 1):
+        rows = np.flatnonzero(seen)
+        span = rows[-1] - rows[0] + 1
+        if len(rows) < (1 - _POOR) * span:
+            which = f"marker {number}" if xy.shape[1] > 1 else "the marker"
+            warnings.append(
+                f"{clip.path.name}: {which} was hidden or lost in {span - len(rows)} of {span} frames; "
+                "check with --overlay, and try --point, --roi, --start or --end"
+            )
+    return warnings
+
+
+def _file_warnings(clip: Clip, followed: Followed, repeated: int) -> list[str]:
+    rows = len(followed.t)
+    problems = {
+        f"the file is cut short; the track ends at {followed.t[-1]:.2f} s": clip.cut_short,
+        "part of the file is damaged and was skipped": clip.damaged and not clip.cut_short,
+        f"{clip.mended_times} frames have no usable time, and were taken to come at {clip.rate:.4g} a second; "
+        "if that is wrong, give --fps": clip.mended_times > 2,
+        f"{repeated} frames repeat the one before and were left empty. The frame rate was probably converted, "
+        "which blurs the times: use the camera's own file if you have it": repeated > 0.02 * rows,
+        f"the camera moves, and {followed.unsteady} frames in which the background was lost were left empty": (
+            followed.unsteady > 0.02 * rows
+        ),
+        f"its pixels are not square ({clip.pixel_aspect:.3g} to 1), so circles look like ellipses; "
+        "--plane corrects that": abs(clip.pixel_aspect - 1) > 0.01,
+    }
+    return [f"{clip.path.name}: {text}" for text, holds in problems.items() if holds]

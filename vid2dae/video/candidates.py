@@ -1,0 +1,172 @@
+"""Things that could be markers, and how much each is like one.
+
+A marker is compact, has a sharp edge, keeps its size and colour, and turns up in many places. A hand
+changes shape, a shadow has no edge, a string is thin, and a clock stays where it is.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from vid2dae.series import Array, Indices, Mask
+from vid2dae.video.blobs import log_size
+from vid2dae.video.cues import Cue
+from vid2dae.video.scene import Scene
+from vid2dae.video.sightings import THRESHOLDS, Look, Sighting
+
+# Sightings of one thing differ by less than this factor in area, and this distance in colour.
+_SAME_AREA = 1.7
+_SAME_COLOUR = 70
+_OUTWEIGHED = 0.45
+_FEWEST_SIGHTINGS = 3
+_GROUPS_PER_THRESHOLD = 3
+# Colour is the most trusted cue, since it ignores shadows; mere change is the least.
+_TRUST = {"hue": 1.0, "dark": 0.85, "bright": 0.85, "change": 0.8}
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """Like sightings through one cue at one threshold: one thing, or several that look the same."""
+
+    cue: Cue
+    threshold: int
+    lingering: bool
+    sightings: Array  # one row each, with the columns of `Sighting`
+    samples: int
+    diagonal: float
+
+    def __getitem__(self, field: str) -> Array:
+        return self.sightings[:, Sighting._fields.index(field)]
+
+    @cached_property
+    def typical(self) -> Sighting:
+        return Sighting(*np.median(self.sightings, axis=0).tolist())
+
+    @property
+    def radius(self) -> float:
+        return math.sqrt(self.typical.area / math.pi)
+
+    @property
+    def colour(self) -> tuple[float, ...]:
+        return self.typical[-3:]
+
+    @property
+    def xy(self) -> Array:
+        return self.sightings[:, 1:3]
+
+    @cached_property
+    def sample(self) -> Indices:
+        return self["sample"].astype(np.intp)
+
+    @cached_property
+    def travel(self) -> float:
+        """The size of the region in which it is seen."""
+        return float(np.hypot(*np.ptp(self.xy, axis=0)))
+
+    @cached_property
+    def count(self) -> int:
+        """How many are usually in view at once."""
+        seen = np.bincount(self.sample)
+        return int(np.sort(seen[seen > 0])[int(0.6 * np.count_nonzero(seen))])
+
+    @cached_property
+    def merits(self) -> dict[str, float]:
+        """Each likeness to a marker, from 0 to 1."""
+        typical, seen = self.typical, np.bincount(self.sample)
+        seen = seen[seen > 0]
+        scatter = float(np.mean(abs(log_size(self["area"]) - log_size(typical.area))))
+        places = _places(self.xy, min(self.radius / 2, self.diagonal / 100)) / self.count
+        return {
+            "compact": float(np.mean(_compactness(self["fill"], self["aspect"]))),
+            "sharp": _ramp(typical.softness / (3 + self.radius / 3), 2.2, 0.7),
+            "steady": 1 / (1 + (scatter / 0.3) ** 2) / (1 + scatter),
+            "regular": float(np.mean(np.minimum(seen, self.count) / np.maximum(seen, self.count))) ** 2
+            * min(1, 4 / self.count),
+            "present": (len(seen) / self.samples) ** 0.5,
+            "moving": _ramp(places, 1, min(8, self.samples / 2))
+            * _ramp(self.travel / self.diagonal, -0.05, 0.12),
+            "distinct": _ramp(typical.contrast, 0, 50) * _ramp(self.radius, 0.5, 4),
+            "well cut": _ramp(abs(self.threshold / typical.peak - 0.42), 1.5, 0.08),
+            "trusted": _TRUST[self.cue.kind],
+        }
+
+    @cached_property
+    def score(self) -> float:
+        return math.prod(self.merits.values())
+
+
+def find_candidates(scene: Scene, cues: Iterable[Cue], lingering: bool = False) -> list[Candidate]:
+    """Every candidate, the best first. One object is usually there several times, through different cues."""
+    if scene.stage is None:
+        return []
+    diagonal = math.hypot(*scene.background.shape[:2])
+    found = []
+    for cue in cues:
+        look = Look(scene, scene.stage, cue, lingering)
+        seen = [look.sightings(sample, THRESHOLDS) for sample in range(len(scene.samples))]
+        for threshold in THRESHOLDS:
+            sightings = [sighting for each in seen for sighting in each[threshold]]
+            found += [
+                Candidate(cue, threshold, lingering, group, len(seen), diagonal)
+                for group in _groups(sightings, len(seen))
+            ]
+    return sorted(found, key=lambda candidate: -candidate.score)
+
+
+def _groups(sightings: Sequence[Sighting], samples: int) -> Iterator[Array]:
+    """Sightings of like size and colour, the largest compact group first."""
+    if len(sightings) < _FEWEST_SIGHTINGS:
+        return
+    table = np.array(sightings)
+    table = table[_compactness(table[:, 4], table[:, 5]) > 0]
+    table = table[~_fixtures(table, samples)]
+    size, colour = log_size(table[:, 3]), table[:, -3:]
+    alike = (abs(size - size[:, None]) < math.log(_SAME_AREA)) & (_distances(colour) < _SAME_COLOUR)
+    weight = _compactness(table[:, 4], table[:, 5])
+    free = np.ones(len(table), bool)
+    for _ in range(_GROUPS_PER_THRESHOLD):
+        if free.sum() < _FEWEST_SIGHTINGS:
+            return
+        members = free & alike[np.argmax((alike @ (weight * free)) * free)]
+        free &= ~members
+        if len(set(table[members, 0])) >= _FEWEST_SIGHTINGS:
+            yield _strongest(table[members])
+
+
+def _strongest(table: Array) -> Array:
+    """Without the sightings that another in the same sample far outweighs, as a bob does its knot."""
+    sample = table[:, 0].astype(np.intp)
+    strength = table[:, 3] * table[:, 8] * (0.5 + _compactness(table[:, 4], table[:, 5]))
+    best = np.zeros(sample.max() + 1)
+    np.maximum.at(best, sample, strength)
+    return table[strength >= _OUTWEIGHED * best[sample]]
+
+
+def _fixtures(table: Array, samples: int) -> Mask:
+    """Sightings of things that are in the same spot all the time."""
+    same_spot = _distances(table[:, 1:3]) < 1.5
+    return same_spot.sum(axis=1) >= 0.9 * samples
+
+
+def _places(xy: Array, spacing: float) -> float:
+    """How many separate places these points mark; a cluster counts as one."""
+    return float(np.sum(1 / (_distances(xy) <= spacing).sum(axis=1)))
+
+
+def _distances(points: Array) -> Array:
+    squares = (points**2).sum(axis=1)
+    return np.sqrt(np.maximum(squares + squares[:, None] - 2 * points @ points.T, 0))
+
+
+def _compactness(fill: Array, aspect: Array) -> Array:
+    return np.clip((fill - 0.8) / 0.19, 0, 1) * np.clip((5 - aspect) / 3.8, 0, 1)
+
+
+def _ramp(value: float, zero: float, one: float) -> float:
+    """0 at `zero` and 1 at `one`, straight between them and flat beyond."""
+    return min(1.0, max(0.0, (value - zero) / (one - zero)))

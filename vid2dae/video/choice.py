@@ -1,0 +1,210 @@
+"""Deciding what to follow: the best candidates, or those that the user named."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from vid2dae.series import Array
+from vid2dae.video.candidates import Candidate, find_candidates
+from vid2dae.video.cues import COLOURLESS, LEAST_CHROMA, Cue, brightness, chroma, colour_gap, moving_hues
+from vid2dae.video.scene import Scene
+from vid2dae.video.sightings import Look
+
+# Scores: below the first a candidate is noise; above the second there is no doubt that it is a marker.
+POSSIBLE = 0.07
+CONVINCING = 0.4
+# Fractions of the best score: above the first a candidate is a marker too; above the second, a rival.
+_COMPANION = 0.55
+_RIVAL = 0.45
+# A companion that covers less ground than this fraction of the best one's is fidgeting.
+_LEAST_TRAVEL = 0.12
+
+
+@dataclass
+class Target:
+    """One kind of marker to follow.
+
+    Attributes:
+        candidate: how it looks; None to follow the patch at its one point.
+        wanted: how many of the kind to report.
+        points: where the user says those are in the first frame, by their place in the user's list.
+    """
+
+    candidate: Candidate | None
+    wanted: int = 1
+    points: dict[int, Array] = field(default_factory=dict)
+
+    @property
+    def count(self) -> int:
+        """How many to follow, since those that are not wanted must not be mistaken for those that are."""
+        return max(self.wanted, self.candidate.count if self.candidate else 1)
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The `targets`, all the distinct `things` that were seen, and whether the choice is `doubtful`."""
+
+    targets: list[Target]
+    things: list[Candidate]
+    doubtful: bool = False
+
+
+def choose(
+    scene: Scene, markers: int | None, points: Sequence[Array], colours: Sequence[Sequence[int]]
+) -> Choice:
+    """What to follow. There are fewer targets than were asked for if some were not found."""
+    first = scene.samples[0].picture
+    named = [*colours, *(first[round(y), round(x)] for x, y in points)]
+    candidates = _candidates(scene, named)
+    things = _distinct(candidates)
+    if points:
+        return Choice(_at_points(scene, candidates, points), things)
+    if colours:
+        return Choice(_of_colours(candidates, colours, markers), things)
+    return _best(things, markers)
+
+
+def _candidates(scene: Scene, named: Sequence[Sequence[int]]) -> list[Candidate]:
+    if scene.stage is None:
+        return []
+    stage = scene.stage.slices
+    hues = moving_hues([sample.picture[stage] for sample in scene.samples[::2]], scene.background[stage])
+    for colour in map(chroma, named):
+        if abs(colour) > LEAST_CHROMA and all(math.cos(cue.hue - np.angle(colour)) < 0.98 for cue in hues):
+            hues.append(Cue("hue", float(np.angle(colour))))
+    found = find_candidates(scene, [*hues, *COLOURLESS])
+    if not found or found[0].score < 1.5 * CONVINCING:
+        found += find_candidates(scene, [*hues, Cue("dark"), Cue("bright")], lingering=True)
+    return sorted((each for each in found if each.score >= POSSIBLE / 2), key=lambda each: -each.score)
+
+
+def _distinct(candidates: Sequence[Candidate]) -> list[Candidate]:
+    """The best way of seeing each thing."""
+    things: list[Candidate] = []
+    for candidate in candidates:
+        if not any(_is_part(candidate, thing) for thing in things):
+            things.append(candidate)
+    return things
+
+
+def _best(things: list[Candidate], markers: int | None) -> Choice:
+    possible = [thing for thing in things if thing.score >= POSSIBLE]
+    if not possible:
+        return Choice([], things)
+    possible = [
+        thing for thing in possible if not any(_is_shadow(thing, other) for other in possible)
+    ] or possible
+    best = possible[0]
+    if markers is None:
+        least = max(_COMPANION * best.score, CONVINCING)
+        others = [
+            each
+            for each in possible[1:]
+            if each.score >= least and each.travel >= _LEAST_TRAVEL * best.travel
+        ]
+        targets = [Target(thing, thing.count) for thing in (best, *others)]
+    else:
+        targets = []
+        for thing in possible:
+            if missing := markers - sum(target.wanted for target in targets):
+                targets.append(Target(thing, min(thing.count, missing)))
+    chosen = [target.candidate for target in targets if target.candidate]
+    weakest = min(thing.score for thing in chosen)
+    rivalled = any(thing.score > _RIVAL * weakest for thing in possible if thing not in chosen)
+    return Choice(targets, things, weakest < CONVINCING / 2 or rivalled)
+
+
+def _of_colours(
+    candidates: Sequence[Candidate], colours: Sequence[Sequence[int]], markers: int | None
+) -> list[Target]:
+    """The best thing of each colour. A colour given once stands for all the markers that have it."""
+    targets: list[Target] = []
+    for colour in dict.fromkeys(map(tuple, colours)):
+        free = [c for c in candidates if not any(t.candidate and _is_part(c, t.candidate) for t in targets)]
+        alike = [candidate for candidate in free if colour_gap(candidate.colour, colour) < 1]
+        if not alike:
+            return []
+        best = max(alike, key=lambda candidate: candidate.score * (2 - colour_gap(candidate.colour, colour)))
+        times = list(map(tuple, colours)).count(colour)
+        targets.append(Target(best, best.count if times == 1 and markers is None else times))
+    spare = (markers or 0) - sum(target.wanted for target in targets)
+    for target in targets:
+        extra = max(0, min(spare, target.count - target.wanted))
+        target.wanted, spare = target.wanted + extra, spare - extra
+    return targets
+
+
+def _at_points(scene: Scene, candidates: Sequence[Candidate], points: Sequence[Array]) -> list[Target]:
+    targets: list[Target] = []
+    for place, point in enumerate(points):
+        candidate = _seen_at(candidates, point) or _held_at(scene, candidates, point)
+        target = next((each for each in targets if candidate and each.candidate is candidate), None)
+        if target is None:
+            targets.append(target := Target(candidate))
+        target.points[place] = point
+        target.wanted = len(target.points)
+    return targets
+
+
+def _seen_at(candidates: Sequence[Candidate], point: Array) -> Candidate | None:
+    """The best view of the thing that was sighted on this point in the first frame."""
+    for candidate in candidates:
+        first = candidate.sample == 0
+        reach = np.sqrt(candidate["area"][first] * candidate["aspect"][first] / np.pi) + 2
+        if candidate.score >= POSSIBLE and (np.hypot(*(candidate.xy[first] - point).T) < reach).any():
+            return next(each for each in candidates if each is candidate or _is_same(candidate, each))
+    return None
+
+
+def _held_at(scene: Scene, candidates: Sequence[Candidate], point: Array) -> Candidate | None:
+    """A good candidate whose colour is at this point, though a hand or the frame's edge spoils its shape."""
+    stage = scene.stage
+    x, y = round(point[0]), round(point[1])
+    if stage is None or not (stage.left <= x < stage.right and stage.top <= y < stage.bottom):
+        return None
+    for candidate in candidates:
+        if candidate.score >= CONVINCING / 2 and (candidate.sample == 0).sum() < candidate.count:
+            excess = Look(scene, stage, candidate.cue, candidate.lingering).excess(0)
+            if excess[y - stage.top, x - stage.left] > candidate.threshold:
+                return candidate
+    return None
+
+
+def _nearest(one: Candidate, other: Candidate) -> tuple[Array, Array]:
+    """The sightings of `one` in samples that have both, and the nearest of `other` to each."""
+    apart = np.linalg.norm(one.xy[:, None] - other.xy, axis=2)
+    apart[one.sample[:, None] != other.sample] = np.inf
+    both = np.isfinite(apart.min(axis=1))
+    return one.xy[both], other.xy[apart.argmin(axis=1)[both]]
+
+
+def _is_part(one: Candidate, other: Candidate) -> bool:
+    """Whether one usually lies on or against the other, as a two-tone ball's halves do."""
+    ours, theirs = _nearest(one, other)
+    return len(ours) > 0 and np.mean(np.hypot(*(ours - theirs).T) < 1.1 * (one.radius + other.radius)) > 0.6
+
+
+def _is_same(one: Candidate, other: Candidate) -> bool:
+    return _is_part(one, other) and 0.5 < one.radius / other.radius < 2
+
+
+def _is_shadow(thing: Candidate, caster: Candidate) -> bool:
+    """Whether a thing is a colourless darkening that moves in step with another, and is fainter than it."""
+    typical = thing.typical
+    lit = brightness(thing.colour) + typical.contrast
+    if thing is caster or thing.cue.kind not in ("dark", "change") or typical.contrast > 0.65 * lit:
+        return False
+    if caster.score < thing.score / 2 or math.dist(thing.colour, caster.colour) < 30:
+        return False
+    if caster.cue.kind != "hue" and caster.typical.contrast < typical.contrast:
+        return False
+    ours, theirs = _nearest(thing, caster)
+    if len(ours) < 6:
+        return False
+    design = np.column_stack([theirs, np.ones(len(theirs))])
+    unexplained = np.hypot(*(ours - design @ np.linalg.lstsq(design, ours)[0]).T)
+    return bool(np.median(unexplained) < 0.03 * thing.travel)

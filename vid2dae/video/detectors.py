@@ -1,0 +1,242 @@
+"""Measuring a marker in one frame: in a window round where it is expected, or anywhere."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import cv2
+import numpy as np
+
+from vid2dae.series import Array
+from vid2dae.video.blobs import Blob, find_blobs, log_size
+from vid2dae.video.candidates import Candidate
+from vid2dae.video.frames import Image
+from vid2dae.video.result import mapped
+from vid2dae.video.scene import Scene, relit
+from vid2dae.video.sightings import Look, restless
+from vid2dae.video.view import Box, View
+
+# The threshold follows the marker's peak between these multiples of its usual one, through blur and shade.
+_FADING = (0.45, 1.25)
+# A blob is not the marker beyond these differences: in log area, in colour, and in fill.
+_SIZE_LIMIT = 0.7
+_COLOUR_LIMIT = 130
+_FILL_LIMIT = 0.25
+# The centroid's weights rise from none to full between these multiples of the threshold.
+_RAMP = (0.3, 1.8)
+# A template must correlate this well with a patch.
+_LEAST_CORRELATION = 0.65
+_MOST_SEEDS = 8
+
+
+class Detection(NamedTuple):
+    """Where a marker may be, its log area, and its `mismatch`: 0 if just as usual, 1 at the limit."""
+
+    x: float
+    y: float
+    size: float
+    mismatch: float
+
+
+@dataclass
+class Shot:
+    """One frame, with the `gains` that even out its light and the camera's `motion` since the first."""
+
+    image: Image
+    view: View
+    gains: Array
+    motion: Array | None = None
+
+    @cached_property
+    def whole(self) -> Image:
+        return self.window(self.view.whole)
+
+    def window(self, box: Box) -> Image:
+        return relit(self.view.cut(self.image, box), self.gains)
+
+    def behind(self, background: Image, box: Box) -> Image:
+        """The part of a picture taken in the first frame's view that lies behind `box` now."""
+        if self.motion is None:
+            return background[box.slices]
+        back = np.linalg.inv(self.motion) @ [[1, 0, box.left], [0, 1, box.top], [0, 0, 1]]
+        flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+        return cv2.warpPerspective(background, back, box.size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+
+    def steadied(self, x: float, y: float) -> Array:
+        """A point of this frame in the first frame's view."""
+        return np.array([x, y]) if self.motion is None else mapped(np.linalg.inv(self.motion), (x, y))
+
+    def unsteadied(self, point: Array) -> Array:
+        return point if self.motion is None else mapped(self.motion, point)
+
+
+class Detector(Protocol):
+    """Finds one kind of marker. Positions are working pixels of the shot."""
+
+    radius: float
+
+    def near(self, shot: Shot, x: float, y: float, reach: float) -> list[Detection]:
+        """The markers whose centres are within about `reach` of a point."""
+
+    def anywhere(self, shot: Shot) -> list[Detection]:
+        """The markers in the whole picture."""
+
+
+class BlobDetector:
+    """Segments a candidate's cue against the background, and takes a weighted centroid."""
+
+    def __init__(self, candidate: Candidate, scene: Scene) -> None:
+        self.radius = candidate.radius
+        self._cue, self._threshold, self._usual = candidate.cue, candidate.threshold, candidate.typical
+        self._length = self.radius * math.sqrt(float(np.quantile(candidate["aspect"], 0.9)))
+        self._plate = clean_plate(candidate, scene)
+        if self._cue.kind == "change":
+            self._floor = restless(scene.unrest).astype(np.float32)
+        else:
+            self._floor = self._cue.response(self._plate.astype(np.float32), self._plate)
+
+    def near(self, shot: Shot, x: float, y: float, reach: float) -> list[Detection]:
+        box = Box.around(x, y, reach + 1.2 * self._length + 4).within(shot.view.whole)
+        if box is None:
+            return []
+        picture = shot.window(box)
+        plate = shot.behind(self._plate, box) if self._cue.kind == "change" else picture
+        response = self._cue.response(picture.astype(np.float32), plate.astype(np.float32))
+        floor = shot.behind(self._floor, box)
+        # A hue's floor is negative on other hues. Measured from there, a grey thing would look coloured.
+        excess = self._cue.smoothed(self._excess(response, np.maximum(floor, 0)))
+        fading = min(max(cv2.minMaxLoc(excess)[1] / self._usual.peak, _FADING[0]), _FADING[1])
+        threshold = self._threshold * fading
+        found = []
+        for blob in find_blobs((excess > threshold).view(np.uint8), self._usual.area / 4):
+            size, mismatch = self._compared(blob, picture)
+            if mismatch < 1:
+                cover = self._excess(response[blob.box.slices], floor[blob.box.slices]) / threshold
+                across, down = _centroid(cover, blob)
+                found.append(Detection(box.left + across, box.top + down, size, mismatch))
+        return found
+
+    def anywhere(self, shot: Shot) -> list[Detection]:
+        whole = shot.view.whole
+        plate = shot.behind(self._plate, whole) if self._cue.kind == "change" else shot.whole
+        excess = cv2.subtract(self._cue.response(shot.whole, plate), shot.behind(self._byte_floor, whole))
+        mask = cv2.threshold(self._cue.smoothed(excess), 0.7 * self._threshold, 1, cv2.THRESH_BINARY)[1]
+        seeds = find_blobs(mask, self._usual.area / 4, self._usual.area * 4)
+        seeds.sort(key=lambda seed: self._compared(seed, shot.whole)[1])
+        return [
+            found
+            for seed in seeds[:_MOST_SEEDS]
+            for found in self.near(shot, seed.x, seed.y, self.radius / 2)
+        ]
+
+    @cached_property
+    def _byte_floor(self) -> Image:
+        return self._floor.clip(0, 255).astype(np.uint8)
+
+    def _excess(self, response: Image, floor: Image) -> Image:
+        """The response above the background's, scaled so that the marker gives the same on any background."""
+        if self._cue.kind == "change":
+            return response - floor
+        usual = self._usual.contrast
+        return (response - floor) * (usual / np.maximum(self._usual.level - floor, usual / 2))
+
+    def _compared(self, blob: Blob, picture: Image) -> tuple[float, float]:
+        """A blob's log area, and its mismatch with the marker."""
+        size = float(log_size(blob.area))
+        colour = cv2.mean(picture[blob.box.slices], blob.mask)[:3]
+        return size, math.hypot(
+            (size - float(log_size(self._usual.area))) / _SIZE_LIMIT,
+            math.dist(colour, self._usual[-3:]) / _COLOUR_LIMIT,
+            max(0, self._usual.fill - blob.fill) / _FILL_LIMIT,
+        )
+
+
+class TemplateDetector:
+    """Finds the patch round a point of the first frame, for a marker that is no blob of its own."""
+
+    def __init__(self, picture: Image, x: float, y: float) -> None:
+        height, width = picture.shape[:2]
+        half = round(math.hypot(width, height) / 60) + 3
+        whole = Box(0, 0, width, height)
+        box = Box.around(x, y, half).within(whole) or whole
+        self.radius = float(half)
+        self._template = picture[box.slices].copy()
+        self._offset = np.array([x - box.left, y - box.top])
+
+    @property
+    def is_blank(self) -> bool:
+        """Whether the patch has no detail to hold on to."""
+        return float(cv2.meanStdDev(self._template)[1].max()) < 5
+
+    def near(self, shot: Shot, x: float, y: float, reach: float) -> list[Detection]:
+        box = Box.around(x, y, reach + self.radius + 3).within(shot.view.whole)
+        return self._best(shot.window(box), box) if box else []
+
+    def anywhere(self, shot: Shot) -> list[Detection]:
+        return self._best(shot.whole, shot.view.whole)
+
+    def _best(self, picture: Image, box: Box) -> list[Detection]:
+        if min(np.subtract(picture.shape[:2], self._template.shape[:2])) < 2:
+            return []
+        match = cv2.matchTemplate(picture, self._template, cv2.TM_CCOEFF_NORMED)
+        _, best, _, (column, row) = cv2.minMaxLoc(match)
+        if best < _LEAST_CORRELATION or not (0 < row < len(match) - 1 and 0 < column < match.shape[1] - 1):
+            return []
+        x = box.left + column + _vertex(*match[row, column - 1 : column + 2]) + self._offset[0]
+        y = box.top + row + _vertex(*match[row - 1 : row + 2, column]) + self._offset[1]
+        return [Detection(x, y, 0.0, (1 - best) / (1 - _LEAST_CORRELATION))]
+
+
+def clean_plate(candidate: Candidate, scene: Scene) -> Image:
+    """The background without the marker, even where the marker spends most of the clip."""
+    stage = scene.stage
+    assert stage is not None, "a candidate moves"
+    covered = _covered(candidate, scene, stage)
+    rows, columns = np.nonzero(covered.mean(axis=0) > 0.25)
+    plate = scene.background.copy()
+    part = plate[stage.slices]
+    hidden = covered[:, rows, columns]
+    colours = np.stack([sample.picture[stage.slices][rows, columns] for sample in scene.samples])
+    colours[hidden] = 255  # sorts last, so the middle of the rest is the median of what was in view
+    in_view = len(hidden) - hidden.sum(axis=0)
+    part[rows, columns] = np.sort(colours, axis=0)[np.maximum(in_view - 1, 0) // 2, np.arange(len(rows))]
+    if (never := covered.all(axis=0)).any():
+        part[:] = cv2.inpaint(part, never.view(np.uint8), 3, cv2.INPAINT_TELEA)
+    return plate
+
+
+def _covered(candidate: Candidate, scene: Scene, stage: Box) -> Image:
+    """(samples, rows, columns): where on the stage the marker is, or something that looks like it."""
+    look = Look(scene, stage, candidate.cue, candidate.lingering)
+    covered = np.zeros((len(scene.samples), *stage.size[::-1]), np.uint8)
+    for sample, mask in enumerate(covered):
+        if candidate.cue.kind != "change" and not candidate.lingering:
+            mask[:] = cv2.dilate(
+                (look.excess(sample) > candidate.threshold).view(np.uint8), np.ones((7, 7), np.uint8)
+            )
+        for row in np.flatnonzero(candidate.sample == sample):
+            x, y = (candidate.xy[row] - stage[:2]).round().astype(int).tolist()
+            length = math.sqrt(candidate["area"][row] * candidate["aspect"][row] / math.pi)
+            cv2.circle(mask, (x, y), round(1.1 * length + 3), (1,), cv2.FILLED)
+    return covered.view(bool)
+
+
+def _centroid(cover: Image, blob: Blob) -> tuple[float, float]:
+    """The centre of a blob whose edge pixels count by how much of them it covers (1 at the threshold)."""
+    low, high = _RAMP
+    weights = ((cover - low) / (high - low)).clip(0, 1)
+    fringe = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
+    weights *= cv2.dilate(blob.mask, fringe)
+    np.maximum(weights, cv2.erode(blob.mask, fringe), out=weights)  # highlights and shading do not count
+    moments = cv2.moments(weights)
+    if moments["m00"] <= 0:
+        return blob.x, blob.y
+    return blob.box.left + moments["m10"] / moments["m00"], blob.box.top + moments["m01"] / moments["m00"]
+
+
+def _vertex(before: float, middle: float, after: float) -> float:
+    """Where the parabola through three equally spaced values peaks, from the middle one."""
+    return float((after - before) / max(2 * (2 * middle - before - after), 1e-9))

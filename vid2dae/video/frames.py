@@ -1,0 +1,214 @@
+"""Opening a clip, and decoding its frames with their times in a thread of their own."""
+
+from __future__ import annotations
+
+import math
+import os
+import queue
+import threading
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import cv2
+from numpy.typing import NDArray
+
+from vid2dae.errors import InputError
+from vid2dae.video.containers import is_cut_short
+
+# Rows, columns and, for colour, blue, green and red. OpenCV's stubs do not keep track of element types.
+Image: TypeAlias = NDArray[Any]
+
+# 8K video fits; a decoder needs several frames of this size at once.
+MOST_PIXELS = 36_000_000
+# Frames decoded ahead: enough to ride out one slow frame, at little memory.
+_AHEAD = 3
+# A damaged packet fails one read; the end of the file fails them all.
+_RETRIES = 30
+# For a file that states no sensible rate.
+_USUAL_RATE = 30.0
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A decoded picture. Its memory is reused for a later frame, so copy what must be kept."""
+
+    index: int
+    time: float
+    image: Image
+
+
+class Clip:
+    """A video file that is known to decode.
+
+    Attributes:
+        width, height: of the upright picture.
+        rate, claimed_frames: what the container says, which is only a hint.
+        pixel_aspect: a pixel's width over its height, as stored.
+        mended_times: how many frames of the last reading had no usable timestamp.
+        damaged: whether the last reading skipped data that would not decode.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.cut_short = _check_file(path)
+        with self._opened(threads=1) as capture:
+            self._check_size(capture)
+            rate = capture.get(cv2.CAP_PROP_FPS)
+            self.rate = rate if 0 < rate < 1e6 else _USUAL_RATE
+            self.claimed_frames = max(0, int(capture.get(cv2.CAP_PROP_FRAME_COUNT)))
+            across, down = capture.get(cv2.CAP_PROP_SAR_NUM), capture.get(cv2.CAP_PROP_SAR_DEN)
+            self.pixel_aspect = across / down if min(across, down) > 0 else 1.0
+            first = capture.retrieve()[1] if any(capture.grab() for _ in range(_RETRIES)) else None
+            if first is None:
+                raise self._undecodable(capture)
+        self.height, self.width = first.shape[:2]
+        self.mended_times = 0
+        self.damaged = False
+
+    def frames(self, start: float = 0.0, end: float = math.inf, spacing: float = 0.0) -> Generator[Frame]:
+        """The frames from `start` to `end` seconds, at least `spacing` apart, decoded ahead of their use."""
+        ready: queue.Queue[Frame | BaseException | None] = queue.Queue(_AHEAD)
+        stop = threading.Event()
+
+        def decode() -> None:
+            try:
+                with closing(self._decoded(start, end, spacing, stop.is_set)) as decoded:
+                    for frame in decoded:
+                        ready.put(frame)
+                ready.put(None)
+            except BaseException as error:  # raised again in the caller's thread
+                ready.put(error)
+
+        thread = threading.Thread(target=decode, name="vid2dae decoder", daemon=True)
+        thread.start()
+        try:
+            while (item := ready.get()) is not None:
+                if isinstance(item, BaseException):
+                    raise item
+                yield item
+        finally:
+            stop.set()
+            while not ready.empty():  # makes room for the decoder's last words
+                ready.get()
+            thread.join()
+
+    def picture(self, index: int) -> Image:
+        """One frame, reached by decoding from the start, since seeking is inexact."""
+        with self._opened() as capture:
+            for reached, _ in enumerate(self._times(capture)):
+                if reached == index:
+                    return capture.retrieve()[1]
+        raise InputError(f"{self.path} has no frame {index}; has it changed since it was tracked?")
+
+    def _decoded(
+        self, start: float, end: float, spacing: float, stopped: Callable[[], bool]
+    ) -> Generator[Frame]:
+        # One buffer for each place in the queue, one being filled and one in use.
+        buffers: list[Image | None] = [None] * (_AHEAD + 2)
+        slack = 0.01 / self.rate  # so that a time printed to a few digits still names its frame
+        due = start - slack
+        with self._opened() as capture:
+            for index, time in enumerate(self._times(capture)):
+                if time > end + slack or stopped():
+                    return
+                if time < due:
+                    continue
+                image = capture.retrieve(buffers.pop(0))[1]
+                if image is None or image.shape[:2] != (self.height, self.width):
+                    raise InputError(f"{self.path}: the picture changes size at {time:.2f} s; use --end")
+                buffers.append(image)
+                due = time + spacing
+                yield Frame(index, time, image)
+
+    def _times(self, capture: cv2.VideoCapture) -> Iterator[float]:
+        """Step through the frames, giving each one's seconds since the first, strictly increasing."""
+        self.mended_times, self.damaged = 0, False
+        origin, last = None, -math.inf
+        while True:
+            if not capture.grab():
+                if not any(capture.grab() for _ in range(_RETRIES)):
+                    return
+                self.damaged = True
+            stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1000
+            origin = stamp if origin is None else origin
+            if stamp - origin > last + 0.01 / self.rate:
+                last = stamp - origin
+            else:
+                last += 1 / self.rate
+                self.mended_times += 1
+            yield last
+
+    @contextmanager
+    def _opened(self, threads: int = 0) -> Iterator[cv2.VideoCapture]:
+        with quiet_opencv():
+            # An absolute path cannot be mistaken for a network address.
+            capture = cv2.VideoCapture(
+                str(self.path.absolute()), cv2.CAP_FFMPEG, [cv2.CAP_PROP_N_THREADS, threads or _threads()]
+            )
+        try:
+            if not capture.isOpened():
+                raise self._unopenable()
+            capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 1)
+            yield capture
+        finally:
+            capture.release()
+
+    def _check_size(self, capture: cv2.VideoCapture) -> None:
+        width, height = capture.get(cv2.CAP_PROP_FRAME_WIDTH), capture.get(cv2.CAP_PROP_FRAME_HEIGHT)
+        if width * height > MOST_PIXELS:
+            raise InputError(
+                f"{self.path}: frames of {width:.0f} × {height:.0f} are over the limit of "
+                f"{MOST_PIXELS // 10**6} megapixels; export the clip at a smaller size"
+            )
+
+    def _unopenable(self) -> InputError:
+        if self.cut_short:
+            return InputError(f"{self.path} is cut short and no frame can be read; copy or download it again")
+        return InputError(
+            f"{self.path} is not a video, or not one that OpenCV can open. If it plays elsewhere, {_CONVERT}"
+        )
+
+    def _undecodable(self, capture: cv2.VideoCapture) -> InputError:
+        if self.cut_short:
+            return self._unopenable()
+        tag = (int(capture.get(cv2.CAP_PROP_FOURCC)) & 0xFFFFFFFF).to_bytes(4, "little")
+        codec = f" ({tag.decode()})" if tag.isalnum() else ""
+        return InputError(
+            f"{self.path}: no frame could be decoded; this OpenCV may lack its codec{codec}. "
+            f"Upgrade OpenCV, or {_CONVERT}"
+        )
+
+
+_CONVERT = "convert it to H.264: ffmpeg -i CLIP -c:v libx264 -crf 16 -fps_mode passthrough converted.mp4"
+
+
+@contextmanager
+def quiet_opencv() -> Iterator[None]:
+    """Keep OpenCV and FFmpeg from printing their own account of what our messages explain."""
+    os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "-8")  # AV_LOG_QUIET
+    logging: Any = getattr(cv2.utils, "logging", cv2)  # where it lives depends on the version
+    level = logging.setLogLevel(0)
+    try:
+        yield
+    finally:
+        logging.setLogLevel(level)
+
+
+def _threads() -> int:
+    """Decoder threads wait on each other, so one more than the cores keeps those busy. Each holds frames."""
+    return min(cv2.getNumberOfCPUs() + 1, 8)
+
+
+def _check_file(path: Path) -> bool:
+    """Refuse what is not a readable file, and say whether it is cut short."""
+    try:
+        if not path.is_file():
+            raise InputError(f"{path}: {'it is not a video file' if path.exists() else 'no such file'}")
+        if path.stat().st_size == 0:
+            raise InputError(f"{path} is empty")
+        return is_cut_short(path)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None

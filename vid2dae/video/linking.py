@@ -1,0 +1,123 @@
+"""Joining tracklets into one path for each marker, and leaving out those that are something else."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from vid2dae.series import Array
+from vid2dae.video.tracklets import Tracklet
+
+# A tracklet shorter than this, or one that stays put, is believed only where it continues another.
+_CONVINCING = 4
+# A tracklet that is in view together with the markers for more of its length than this is something else.
+_OVERLAP = 0.3
+# Straight-line motion says nothing after this many seconds.
+_FORESIGHT = 0.25
+# Across a gap, a marker is taken to be at most this many times faster than it was ever seen to be.
+_SPEED_MARGIN = 2.0
+
+
+class _Piece:
+    """A finished tracklet."""
+
+    def __init__(self, table: Array, radius: float) -> None:
+        self.table = table
+        self.rows, self.t, self.xy = table[:, 0].astype(np.intp), table[:, 1], table[:, 2:4]
+        self.moves = float(np.hypot(*np.ptp(self.xy, axis=0))) > max(radius / 4, 1.5)
+        steps = np.hypot(*np.diff(self.xy, axis=0).T)
+        self.speed = float(np.max(steps / np.diff(self.t), initial=0))
+        # Going somewhere counts, so that a look-alike at rest loses to a marker that is seen more briefly.
+        self.merit = float(np.sum((1 - table[1:, 5]) * (0.05 + np.minimum(steps / radius * 5, 1))))
+
+    def at(self, time: float) -> Array:
+        """Its position carried straight on to a time before its start or after its end."""
+        inward = min(2, len(self.t) - 1)
+        end, inner = (0, inward) if time < self.t[0] else (-1, -1 - inward)
+        if not inward:
+            return self.xy[end]
+        velocity = (self.xy[end] - self.xy[inner]) / (self.t[end] - self.t[inner])
+        return self.xy[end] + velocity * np.clip(time - self.t[end], -_FORESIGHT, _FORESIGHT)
+
+
+def link(
+    tracklets: Sequence[Tracklet], rows: int, count: int, radius: float, starts: Sequence[Array]
+) -> Array:
+    """(rows, count, 3): each marker's x, y and log area. A tracklet that begins at one of `starts` is one."""
+    pieces = [_Piece(tracklet.table(), radius) for tracklet in tracklets]
+    paths = np.full((rows, count, 3), np.nan)
+    chains: list[list[_Piece]] = [[] for _ in range(count)]
+    for piece in sorted(_believed(pieces, rows, count, radius, starts), key=lambda piece: piece.t[0]):
+        costs = [_joining_cost(chain, piece) for chain in chains]
+        marker = int(np.argmin(costs))
+        if costs[marker] < math.inf:
+            chains[marker].append(piece)
+            paths[piece.rows, marker] = piece.table[:, 2:5]
+    return paths
+
+
+def _believed(
+    pieces: list[_Piece], rows: int, count: int, radius: float, starts: Sequence[Array]
+) -> list[_Piece]:
+    """The best pieces, never more than `count` at a time."""
+
+    def named(piece: _Piece) -> bool:
+        return piece.rows[0] == 0 and any(math.dist(piece.xy[0], start) < 1.5 * radius for start in starts)
+
+    kept: list[_Piece] = []
+    in_view = np.zeros(rows, int)
+    speed = 0.0
+    for piece in sorted(pieces, key=lambda piece: (not named(piece), -piece.merit)):
+        room = in_view[piece.rows] < count
+        if room.mean() < 1 - _OVERLAP:
+            continue
+        if not room.all():
+            piece = _Piece(piece.table[_longest_run(room)], radius)
+        if named(piece) or _fits(piece, kept, count, radius, _SPEED_MARGIN * max(speed, piece.speed)):
+            kept.append(piece)
+            in_view[piece.rows[0] : piece.rows[-1] + 1] += 1
+            speed = max(speed, piece.speed)
+    return kept
+
+
+def _fits(piece: _Piece, kept: list[_Piece], count: int, radius: float, speed: float) -> bool:
+    """Whether a marker could have got from the pieces already believed to this one, and on again."""
+    before = sorted((each for each in kept if each.t[-1] < piece.t[0]), key=lambda each: -each.t[-1])[:count]
+    after = sorted((each for each in kept if each.t[0] > piece.t[-1]), key=lambda each: each.t[0])[:count]
+    sides = [[(each, piece) for each in before], [(piece, each) for each in after]]
+    if len(piece.t) < _CONVINCING or not piece.moves:
+        return any(_continues(*pair, radius) for side in sides for pair in side) or (not kept and piece.moves)
+    return all(len(side) < count or any(_reaches(*pair, radius, speed) for pair in side) for side in sides)
+
+
+def _continues(first: _Piece, second: _Piece, radius: float) -> bool:
+    if second.t[0] - first.t[-1] > _FORESIGHT:
+        return math.dist(first.xy[-1], second.xy[0]) < radius
+    return _miss(first, second) < 2 * radius + math.dist(first.xy[-1], second.xy[0]) / 2
+
+
+def _reaches(first: _Piece, second: _Piece, radius: float, speed: float) -> bool:
+    return math.dist(first.xy[-1], second.xy[0]) < 2 * radius + speed * (second.t[0] - first.t[-1])
+
+
+def _miss(first: _Piece, second: _Piece) -> float:
+    """How far apart two pieces are when each is carried to the middle of the gap between them."""
+    middle = (first.t[-1] + second.t[0]) / 2
+    return math.dist(first.at(middle), second.at(middle))
+
+
+def _joining_cost(chain: list[_Piece], piece: _Piece) -> float:
+    """How badly a piece goes on from a marker's earlier ones; a marker not yet seen is the last resort."""
+    if not chain:
+        return 1e9
+    if chain[-1].t[-1] >= piece.t[0]:
+        return math.inf
+    haunts = np.concatenate([each.xy for each in chain[-10:]])
+    return _miss(chain[-1], piece) + float(np.hypot(*(haunts - piece.xy[0]).T).min())
+
+
+def _longest_run(mask: Array) -> slice:
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    return slice(*edges[np.argmax(edges[:, 1] - edges[:, 0])])

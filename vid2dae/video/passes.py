@@ -1,0 +1,133 @@
+"""Reading through a clip: to sample it, to follow its markers, or both at once."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Generator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
+
+import numpy as np
+
+from vid2dae.series import Array
+from vid2dae.video.choice import Target
+from vid2dae.video.detectors import BlobDetector, Detector, Shot, TemplateDetector
+from vid2dae.video.frames import Clip, Frame
+from vid2dae.video.linking import link
+from vid2dae.video.progress import counted
+from vid2dae.video.sampling import Sample, Sampler
+from vid2dae.video.scene import Scene, gain, meter
+from vid2dae.video.steadying import Steadier
+from vid2dae.video.tracklets import Follower
+from vid2dae.video.view import View
+
+# Sampling needs no more frames than a phone's usual 30 a second, and converting a frame costs time.
+_SAMPLING_SPACING = 1 / 31
+
+
+@dataclass(frozen=True)
+class Followed:
+    """What a pass found, in working pixels.
+
+    Attributes:
+        first_frame: the number in the clip of row 0.
+        t: (rows,) times.
+        paths: for each target, (rows, count, 3): x, y and log area.
+        radii: for each target.
+        motion: (rows, 3, 3) the camera's, or None if it was taken to be still.
+        unsteady: how many rows are empty because the background was lost.
+    """
+
+    first_frame: int
+    t: Array
+    paths: list[Array]
+    radii: list[float]
+    motion: Array | None
+    unsteady: int
+
+
+@dataclass(frozen=True)
+class Footage:
+    """The part of a clip to work on."""
+
+    clip: Clip
+    view: View
+    start: float
+    end: float
+    progress: bool
+
+    @property
+    def expected_frames(self) -> int:
+        last = min(self.clip.claimed_frames, self.end * self.clip.rate)
+        return max(0, round(last - self.start * self.clip.rate))
+
+    def sample(self, seconds: float = math.inf) -> list[Sample]:
+        """Samples of the whole, or of its opening `seconds`."""
+        sampler = Sampler(self.view)
+        spacing = _SAMPLING_SPACING if self.expected_frames > 200 else 0.0
+        with closing(self._frames("Looking", seconds, spacing)) as frames:
+            for frame in frames:
+                sampler.offer(frame)
+        return sampler.samples
+
+    def follow(self, scene: Scene, targets: Sequence[Target], sampler: Sampler | None = None) -> Followed:
+        """Follow the targets through every frame, and offer the frames to `sampler` on the way."""
+        diagonal = math.hypot(*self.view.whole.size)
+        detectors = [_detector(target, scene) for target in targets]
+        followers = [
+            Follower(d, target.count, diagonal) for d, target in zip(detectors, targets, strict=True)
+        ]
+        camera = _Camera(scene, self.view)
+        times: list[float] = []
+        with closing(self._frames("Tracking")) as frames:
+            for row, frame in enumerate(frames):
+                times.append(frame.time)
+                if sampler:
+                    sampler.offer(frame)
+                if shot := camera.shot(frame):
+                    for follower in followers:
+                        follower.step(row, frame.time, shot)
+        paths = [
+            link(follower.tracklets, len(times), target.count, detector.radius, list(target.points.values()))
+            for follower, target, detector in zip(followers, targets, detectors, strict=True)
+        ]
+        motion = np.array(camera.motions) if scene.handheld else None
+        radii = [detector.radius for detector in detectors]
+        return Followed(scene.samples[0].index, np.array(times), paths, radii, motion, camera.lost)
+
+    def _frames(self, doing: str, seconds: float = math.inf, spacing: float = 0.0) -> Generator[Frame]:
+        frames = self.clip.frames(self.start, min(self.end, self.start + seconds), spacing)
+        shown = self.progress and seconds == math.inf
+        return counted(frames, f"{doing} {self.clip.path.name}", self.expected_frames) if shown else frames
+
+
+class _Camera:
+    """Turns frames into shots, keeping up with the camera's motion and the light."""
+
+    def __init__(self, scene: Scene, view: View) -> None:
+        self.motions: list[Array] = []
+        self.lost = 0
+        self._view = view
+        self._light = meter(scene.background)
+        self._steadier = Steadier(scene.samples[0].picture) if scene.handheld else None
+
+    def shot(self, frame: Frame) -> Shot | None:
+        """None if the camera moves and the background cannot be found."""
+        if self._steadier is None:
+            seen = meter(self._view.region(frame.image, self._view.whole))
+            return Shot(frame.image, self._view, gain(seen, self._light))
+        picture = self._view.cut(frame.image)
+        found = self._steadier.update(picture)
+        self.motions.append(self._steadier.motion)
+        if not found:
+            self.lost += 1
+            return None
+        seen = meter(picture, self._steadier.motion)
+        return Shot(frame.image, self._view, gain(seen, self._light), self._steadier.motion)
+
+
+def _detector(target: Target, scene: Scene) -> Detector:
+    if target.candidate:
+        return BlobDetector(target.candidate, scene)
+    (point,) = target.points.values()
+    return TemplateDetector(scene.samples[0].picture, *point)

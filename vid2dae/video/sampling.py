@@ -1,0 +1,63 @@
+"""Keeping a fixed number of frames that represent a clip of any length."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from vid2dae.video.frames import Frame, Image
+from vid2dae.video.view import View
+
+# Enough to see a marker in many places, at under 2 MB each.
+SAMPLES = 32
+# The side of the coarse picture in which activity is noticed, and the change of level that counts.
+_PROBE_SIDE = 128
+_PROBE_CHANGE = 24
+# A second in which nothing moves counts this much, so that a brief throw in a long clip is well sampled.
+_IDLE_WEIGHT = 0.05
+_GOLDEN_RATIO = 0.618034
+
+
+@dataclass(frozen=True)
+class Sample:
+    """A frame's working picture."""
+
+    index: int
+    time: float
+    picture: Image
+
+
+class Sampler:
+    """Spreads its samples over the time in which something happens. The first frame is always kept."""
+
+    def __init__(self, view: View) -> None:
+        self.samples: list[Sample] = []
+        self._view = view
+        self._clocks: list[float] = []  # the active time at each sample
+        self._clock = self._time = self._due = 0.0
+        self._probe: Image | None = None
+
+    def offer(self, frame: Frame) -> None:
+        self._advance(frame)
+        if self._clock < self._due:
+            return
+        self.samples.append(Sample(frame.index, frame.time, self._view.cut(frame.image)))
+        self._clocks.append(self._clock)
+        if len(self.samples) > SAMPLES:
+            clocks = np.array(self._clocks)
+            crowded = 1 + int(np.argmin(clocks[2:] - clocks[:-2]))
+            del self.samples[crowded], self._clocks[crowded]
+            # Uneven steps, or a period equal to the step would always show the marker in one place.
+            self._due = self._clock + self._clock / SAMPLES * (0.6 + 0.8 * (frame.index * _GOLDEN_RATIO % 1))
+
+    def _advance(self, frame: Frame) -> None:
+        region = self._view.region(frame.image, self._view.whole)
+        probe = cv2.resize(region, (_PROBE_SIDE, _PROBE_SIDE), interpolation=cv2.INTER_NEAREST)
+        active = self._probe is None or np.count_nonzero(cv2.absdiff(probe, self._probe) > _PROBE_CHANGE) > 2
+        if self.samples:
+            self._clock += (frame.time - self._time) * (1.0 if active else _IDLE_WEIGHT)
+        self._time = frame.time
+        if active:  # otherwise slow motion adds up against the older picture
+            self._probe = probe

@@ -1,0 +1,157 @@
+"""Measuring the camera's motion from the background.
+
+Corners of a key picture are followed into each later one by pyramidal Lucas-Kanade flow. Measuring from
+a key, rather than from the previous frame, keeps errors from adding up.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import cv2
+import numpy as np
+
+from vid2dae.series import Array
+from vid2dae.video.frames import Image
+from vid2dae.video.result import mapped
+
+# Corners are found and followed at half size above this many pixels; their mean is still exact enough.
+_FULL_SIZE_PIXELS = 300_000
+_CORNERS = 100
+# Levels per pixel. Fainter texture wanders under compression, even on a tripod.
+_LEAST_SLOPE = 1.5
+# Fewer corners than this can agree by chance, or all lie on the marker.
+_FEWEST = 10
+# A corner further than this from the fitted motion (pixels) is on something else.
+_AGREEMENT = 1.5
+# The share of a key's corners that must still agree; below it, the view has changed and needs a new key.
+_KEEP_KEY = 0.35
+# Pulls stretch and perspective to zero as hard as a tenth of a corner, for when corners are bunched.
+_STIFFNESS = 0.1
+# Corners that cover less of the picture than this may be on a moving object.
+_LEAST_COVER = 0.12
+# Shake below this many pixels is no larger than the error of removing it.
+_LEAST_SHAKE = 0.3
+# If this share of the corners stays put, the camera did too, whatever the others did.
+_STILL_SHARE = 0.3
+
+
+class Steadier:
+    """Follows the background from a first picture onward.
+
+    Attributes:
+        motion: the latest 3 × 3 map from the first picture's pixels to the current one's.
+        shift: how far the background has moved since the key, or 0 if it is unclear that it has.
+    """
+
+    def __init__(self, first: Image) -> None:
+        self._halved = first.shape[0] * first.shape[1] > _FULL_SIZE_PIXELS
+        self._to_picture = np.diag([2.0, 2.0, 1.0]) if self._halved else np.eye(3)
+        self._from_key = np.eye(3)
+        self._key_motion = np.eye(3)
+        self.motion = np.eye(3)
+        self.shift = 0.0
+        self._set_key(self._grey(first))
+
+    def update(self, picture: Image) -> bool:
+        """Measure `motion` for the next picture. False, and no change, if the background was not found."""
+        grey = self._grey(picture)
+        before, after = self._flow(grey)
+        fitted = _fit(before, after, max(grey.shape)) if len(before) >= _FEWEST else None
+        if fitted is None:
+            return False
+        agree = np.hypot(*(mapped(fitted, before) - after).T) < _AGREEMENT
+        if agree.sum() < _FEWEST:
+            return False
+        self._from_key = fitted
+        self.motion = self._to_picture @ fitted @ self._key_motion @ np.linalg.inv(self._to_picture)
+        self.shift = _background_shift(before, after, agree, grey.size) * self._to_picture[0, 0]
+        if agree.sum() < _KEEP_KEY * len(self._corners):
+            self._set_key(grey)
+        return True
+
+    def _grey(self, picture: Image) -> Image:
+        grey = cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY)
+        grey = cv2.pyrDown(grey) if self._halved else grey
+        # Flow takes brightness to be constant, so keep only the detail.
+        return cv2.addWeighted(grey, 1, cv2.blur(grey, (15, 15)), -1, 128)
+
+    def _set_key(self, grey: Image) -> None:
+        spacing = np.sqrt(grey.size / _CORNERS) / 2.5
+        crisp = cv2.cornerMinEigenVal(grey, 5) > (_LEAST_SLOPE / 127.5) ** 2  # in OpenCV's scaling
+        corners = cv2.goodFeaturesToTrack(
+            grey, _CORNERS, 1e-4, spacing, mask=crisp.view(np.uint8), blockSize=5
+        )
+        self._key, self._corners = grey, np.empty((0, 2)) if corners is None else corners.reshape(-1, 2)
+        self._key_motion, self._from_key = self._from_key @ self._key_motion, np.eye(3)
+
+    def _flow(self, grey: Image) -> tuple[Array, Array]:
+        """The key's corners that were found in `grey`, and where."""
+        if len(self._corners) < _FEWEST:
+            return self._corners, self._corners
+        expected = mapped(self._from_key, self._corners).astype(np.float32)
+        found, status, _ = cv2.calcOpticalFlowPyrLK(
+            self._key,
+            grey,
+            self._corners,
+            expected,
+            winSize=(15, 15),
+            maxLevel=3,
+            criteria=(cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 12, 0.01),
+            flags=cv2.OPTFLOW_USE_INITIAL_FLOW,
+        )
+        seen = status.ravel() == 1
+        return self._corners[seen].astype(float), found.reshape(-1, 2)[seen].astype(float)
+
+
+def camera_motion(pictures: Sequence[Image]) -> list[Array | None] | None:
+    """Each picture's motion from the first (None where unknown), or None if the camera stood still."""
+    steadier = Steadier(pictures[0])
+    motions: list[Array | None] = [np.eye(3)]
+    shifts = []
+    for picture in pictures[1:]:
+        found = steadier.update(picture)
+        motions.append(steadier.motion if found else None)
+        shifts.append(steadier.shift if found else 0.0)
+    measured = sum(motion is not None for motion in motions)
+    shaken = np.mean(np.array(shifts) > _LEAST_SHAKE) if shifts else 0.0
+    return motions if measured >= 0.7 * len(pictures) and shaken >= 0.2 else None
+
+
+def _background_shift(before: Array, after: Array, agree: Image, area: int) -> float:
+    moved = np.hypot(*(after - before).T)
+    cover = cv2.contourArea(cv2.convexHull(before[agree].astype(np.float32))) / area
+    shift = float(np.median(moved[agree]))
+    stayed = np.mean(moved < shift / 4)
+    return shift if cover >= _LEAST_COVER and stayed < _STILL_SHARE and agree.mean() > 0.4 else 0.0
+
+
+def _fit(before: Array, after: Array, side: int) -> Array | None:
+    """The homography that most corners follow: RANSAC for a similarity, then reweighted least squares.
+
+    Soft weights change smoothly from frame to frame, where a set of inliers would flicker.
+    """
+    similarity = cv2.estimateAffinePartial2D(before, after, ransacReprojThreshold=_AGREEMENT)[0]
+    if similarity is None or not 0.25 < np.linalg.det(similarity[:, :2]) < 4:
+        return None
+    rough = np.vstack([similarity, [0, 0, 1]])
+    centre, unit = before.mean(axis=0), side / 2
+    start = (before - centre) / unit
+    rest = ((mapped(np.linalg.inv(rough), after) - centre) / unit - start).T.ravel()
+    x, y = start.T
+    one, zero = np.ones_like(x), np.zeros_like(x)
+    # A small homography: shift, zoom and roll, then two stretches and two tilts.
+    design = np.hstack([[one, zero, x, -y, x, y, -x * x, -x * y], [zero, one, y, x, -y, x, -x * y, -y * y]]).T
+    prior = np.diag([1e-9] * 4 + [_STIFFNESS] * 4)
+    step = np.zeros(8)
+    for _ in range(4):
+        miss = np.hypot(*(rest - design @ step).reshape(2, -1)) * unit
+        spread = np.clip(2 * np.median(miss), 0.1, _AGREEMENT)
+        weighted = design.T * np.tile((1 + (miss / spread) ** 2) ** -2, 2)  # Geman-McClure
+        step = np.linalg.solve(weighted @ design + prior, weighted @ rest)
+    right, down, zoom, roll, stretch, shear, pan, tilt = step
+    small = np.array(
+        [[1 + zoom + stretch, shear - roll, right], [shear + roll, 1 + zoom - stretch, down], [pan, tilt, 1]]
+    )
+    frame = np.array([[unit, 0, centre[0]], [0, unit, centre[1]], [0, 0, 1]])
+    return rough @ frame @ small @ np.linalg.inv(frame)

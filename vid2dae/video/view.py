@@ -1,0 +1,93 @@
+"""The working picture: the region of interest, shrunk by a whole factor.
+
+All searching and measuring is done in its pixels. Averaging blocks of pixels keeps a marker's centroid,
+so little is lost, and the cost of a frame no longer depends on the camera.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from vid2dae.errors import InputError
+from vid2dae.series import Array
+from vid2dae.video.frames import Clip, Image
+
+# A little over 960 × 540, in which a marker a hundredth of the picture wide is still a clear blob.
+_WORKING_PIXELS = 600_000
+# Less than this leaves no room for a marker to move.
+_SMALLEST_SIDE = 16
+
+
+class Box(NamedTuple):
+    """A rectangle of whole pixels; `right` and `bottom` are just outside it."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
+
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.right - self.left, self.bottom - self.top
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    def within(self, other: Box) -> Box | None:
+        """The part inside `other`, if any."""
+        part = Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
+        return part if min(part.size) > 0 else None
+
+    @classmethod
+    def around(cls, x: float, y: float, reach: float) -> Box:
+        return cls(int(x - reach), int(y - reach), int(x + reach) + 2, int(y + reach) + 2)
+
+
+@dataclass(frozen=True)
+class View:
+    """`whole` is the working picture, whose pixels are `shrink` of the frame's, from (`left`, `top`)."""
+
+    left: int
+    top: int
+    shrink: int
+    whole: Box
+
+    @classmethod
+    def of(cls, clip: Clip, roi: tuple[float, ...] | None) -> View:
+        x, y, width, height = (round(number) for number in roi or (0, 0, clip.width, clip.height))
+        region = Box(x, y, x + width, y + height).within(Box(0, 0, clip.width, clip.height))
+        if region is None or min(region.size) < _SMALLEST_SIDE:
+            raise InputError(
+                f"{clip.path}: {'--roi must cover' if roi else 'tracking needs'} at least {_SMALLEST_SIDE} "
+                f"pixels each way, and the picture is {clip.width} × {clip.height}"
+            )
+        width, height = region.size
+        shrink = math.ceil(math.sqrt(width * height / _WORKING_PIXELS))
+        return cls(region.left, region.top, shrink, Box(0, 0, width // shrink, height // shrink))
+
+    @property
+    def to_frame(self) -> Array:
+        """The 3 × 3 map from working pixels to the frame's."""
+        middle = (self.shrink - 1) / 2
+        return np.array(
+            [[self.shrink, 0, self.left + middle], [0, self.shrink, self.top + middle], [0, 0, 1]]
+        )
+
+    def region(self, image: Image, box: Box) -> Image:
+        """The frame's own pixels behind `box`."""
+        left, top, right, bottom = (edge * self.shrink for edge in box)
+        return image[self.top + top : self.top + bottom, self.left + left : self.left + right]
+
+    def cut(self, image: Image, box: Box | None = None) -> Image:
+        """A copy of this part of the working picture, or of all of it."""
+        box = box or self.whole
+        part = self.region(image, box)
+        if self.shrink % 2 == 0 and self.shrink > 2:  # halving has a much faster path in OpenCV
+            part = cv2.resize(part, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        return cv2.resize(part, box.size, interpolation=cv2.INTER_AREA)
