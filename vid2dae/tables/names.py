@@ -38,13 +38,14 @@ def identifier(text: str) -> str:
 def name_columns(states: Sequence[Column], others: Sequence[Column], tidy: bool) -> dict[Column, str]:
     """A distinct name for each column, with each marker's x before its y. States have the first pick."""
     markers = [] if tidy else find_markers(states)
-    _keep_brackets_apart([*states, *others])
+    if not tidy:
+        _keep_brackets_apart([*states, *others])
     repeats = Counter(column.label for column in states)
     wishes = {
         column: column.header if tidy and column.header.isidentifier() else column.label
         for column in [*_in_axis_order(states, markers), *others]
     }
-    wishes |= {c: c.title for c in states if c.label and repeats[c.label] > 1}
+    wishes |= {c: c.title for c in states if c.label and repeats[c.label] > 1 and not tidy}
     if any(
         identifier(wishes[c]) != c.label or ":" in c.header for marker in markers for c in marker.values()
     ):

@@ -57,7 +57,7 @@ def seconds(column: Column, hints: Hints, warnings: list[str]) -> Array:
     if _ISO.match(first[0]):  # the usual form, which pandas reads far faster
         instants = pd.to_datetime(pd.Series(column.cells), format="ISO8601", utc=True, errors="coerce")
         if instants.count() == pd.notna(column.cells).sum():
-            return (instants - instants.min()).dt.total_seconds().to_numpy(float)
+            return np.array((instants - instants.min()).dt.total_seconds(), float)
     matches = map(_match, column.cells)
     coarse = _is_hours_and_minutes(first, column, hints, warnings)
     pairs = [(match["date"], _clock(match, coarse)) if match else (None, np.nan) for match in matches]
