@@ -19,6 +19,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
+    from vid2dae import report as report
     from vid2dae.discovery.api import discover
     from vid2dae.model import Model
     from vid2dae.sodas.algebraic import AlgebraicFinder
@@ -37,6 +38,8 @@ else:
     }
 
     def __getattr__(name: str) -> object:
+        if name == "report":
+            return _import_module(f"{__name__}.report")
         if name not in _HOMES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return getattr(_import_module(f"{__name__}.{_HOMES[name]}"), name)

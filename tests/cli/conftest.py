@@ -1,9 +1,13 @@
+from types import SimpleNamespace
+
+import cv2
 import numpy as np
 import pandas as pd
 import pytest
 from click.testing import CliRunner
 from scipy.integrate import solve_ivp
 
+from vid2dae import Model, systems
 from vid2dae.cli import main
 
 
@@ -33,3 +37,34 @@ def swing():
         return pd.DataFrame({"t (s)": t, "x": x, "y": y})
 
     return make
+
+
+@pytest.fixture
+def offered(monkeypatch):
+    """Replaces every domain's search by one that finds nothing, and lists the (system, series, options)."""
+    calls = []
+
+    def domain(system):
+        def discover(series, options):
+            calls.append((system, series, options))
+            return Model(status="none", system=system, variables=series.names, warnings=("nothing fits",))
+
+        return SimpleNamespace(discover=discover, recognises=lambda *given: real(system).recognises(*given))
+
+    real = systems.domain
+    monkeypatch.setattr(systems, "domain", domain)
+    return calls
+
+
+@pytest.fixture(scope="session")
+def clip(tmp_path_factory, swing):
+    """A small clip of a red bob that swings as `swing` does, at a quarter of the size."""
+    path = tmp_path_factory.mktemp("clips") / "péndulo 1.avi"
+    draft = path.with_name("draft.avi")
+    writer = cv2.VideoWriter(str(draft), cv2.VideoWriter.fourcc(*"MJPG"), 40, (256, 144))
+    for x, y in swing()[["x", "y"]].to_numpy()[:160] / 4:
+        frame = np.full((144, 256, 3), 190, np.uint8)
+        cv2.circle(frame, (round(16 * x), round(16 * y)), 16 * 7, (30, 30, 220), -1, cv2.LINE_AA, shift=4)
+        writer.write(frame)
+    writer.release()
+    return draft.rename(path)

@@ -67,3 +67,7 @@ def test_every_public_name_is_there_and_documented():
         assert getattr(vid2dae, name).__name__ == name
         assert getattr(vid2dae, name).__doc__
     assert not hasattr(vid2dae, "nothing")
+
+
+def test_tracking_loads_nothing_heavy(clip, tmp_path):
+    assert not loaded_by("track", clip, "-o", tmp_path / "track.csv") & HEAVY

@@ -22,6 +22,7 @@ from vid2dae.cli.shared import (
     note,
     overlay_option,
     say,
+    waiting,
     warn,
     with_paths,
 )
@@ -118,7 +119,8 @@ def _discover_one(analysis: Analysis, force: bool) -> Exit:
 
     from vid2dae.report.text import describe
 
-    model = analysis.search(inputs)
+    with waiting("Searching for equations ..."):
+        model = analysis.search(inputs)
     say(describe(model, encoding=getattr(sys.stdout, "encoding", None)))
     for message in model.warnings:
         if message not in inputs.warnings:

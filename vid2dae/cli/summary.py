@@ -31,15 +31,20 @@ def model_row(model: Model) -> Row:
     for quantity in model.quantities:
         name = f"{quantity.name} of {quantity.of}" if quantity.of else quantity.name
         heading = f"{name} ({quantity.unit})" if quantity.unit else name
-        row[heading] = quantity.value
+        row[heading] = _rounded(quantity.value)
         if quantity.stderr is not None:
-            row[heading + STDERR] = quantity.stderr
+            row[heading + STDERR] = _rounded(quantity.stderr)
     equations = "; ".join(f"{each.variable}{chr(39) * each.order} = {each.rhs}" for each in model.dynamics)
     return {**row, "equations": _fitted(equations), "message": _fitted(" | ".join(model.warnings))}
 
 
 def failed_row(message: str) -> Row:
     return {"status": "error", "message": _fitted(message)}
+
+
+def _rounded(value: float) -> float:
+    """To more digits than any measurement has, and few enough to be read back unchanged."""
+    return float(f"{value:.10g}")
 
 
 def _fitted(text: str) -> str:
@@ -54,7 +59,7 @@ def earlier_rows(path: Path) -> dict[str, Row] | None:
         if not {*FIRST_COLUMNS, *LAST_COLUMNS} <= set(pd.read_csv(path, nrows=0).columns):
             return None
         texts = dict.fromkeys([*FIRST_COLUMNS, *LAST_COLUMNS], str)
-        table = pd.read_csv(path, dtype=texts, float_precision="round_trip")
+        table = pd.read_csv(path, dtype=texts)
     except (OSError, ValueError):
         return None
     finished = table.dropna(subset=["status", "fingerprint"])

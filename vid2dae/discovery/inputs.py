@@ -57,7 +57,9 @@ def gather(data: Any, options: Mapping[str, Any], *, progress: bool = False) -> 
         summary.append(f"Read {reading.summary}")
     return Inputs(
         series=reading.series,
-        names=tuple(str(s) if isinstance(s, Path) else f"<{type(s).__name__}>" for s in sources),
+        names=tuple(
+            dict.fromkeys(str(s) if isinstance(s, Path) else f"<{type(s).__name__}>" for s in sources)
+        ),
         summary=tuple(summary),
         warnings=(*(text for track in tracks.values() for text in track.warnings), *reading.warnings),
         tracks=tuple(tracks.values()),

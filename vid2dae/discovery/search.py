@@ -20,7 +20,7 @@ def search(inputs: Inputs, request: Request, reading_options: Mapping[str, Any])
     options = search_options(request, inputs.series)
     system = request.stated_system() or systems.recognise(inputs.series, options)
     model: Model = systems.domain(system).discover(inputs.series, options)
-    if len(inputs.names) == len(inputs.tracks) == 1:
+    if len(inputs.tracks) == len(inputs.names) == 1:
         model = with_stills(model, inputs.tracks[0])
     provenance = {
         "version": __version__,

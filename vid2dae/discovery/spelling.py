@@ -7,9 +7,7 @@ from vid2dae.errors import InputError
 from vid2dae.model.syntax import names_in, read
 from vid2dae.series import TimeSeries
 from vid2dae.systems.options import Options
-
-# A message lists this many columns before it says how many more there are.
-MOST_LISTED = 12
+from vid2dae.tables.names import find
 
 
 def search_options(request: Request, series: TimeSeries) -> Options:
@@ -22,7 +20,9 @@ def search_options(request: Request, series: TimeSeries) -> Options:
         algebraic=tuple(dict.fromkeys(n for text in request.algebraic for n in _listed(text, series))),
         length=request.length,
         frequency=request.frequency,
-        rename={_column(old, series, "rename"): new.strip() for old, new in request.rename.items()},
+        rename={
+            _column(old, series, "the columns to rename"): new.strip() for old, new in request.rename.items()
+        },
         case=request.case,
     )
 
@@ -39,24 +39,16 @@ def _spellings(series: TimeSeries) -> dict[str, str]:
 
 
 def _column(text: str, series: TimeSeries, option: str) -> str:
-    spellings, text = _spellings(series), text.strip()
-    if text in spellings:
-        return spellings[text]
-    alike = {name for spelling, name in spellings.items() if spelling.casefold() == text.casefold()}
-    if len(alike) == 1:
-        return alike.pop()
-    labels = [series.labels.get(name, name) for name in series.names]
-    more = f" and {len(labels) - MOST_LISTED} more" if len(labels) > MOST_LISTED else ""
-    raise InputError(
-        f"{series.source} has no state {text!r}, which {option} names; "
-        f"its states are {', '.join(labels[:MOST_LISTED])}{more}"
-    )
+    try:
+        return _spellings(series).get(text.strip()) or find(series, text.strip())
+    except InputError as error:
+        raise InputError(f"{error}; check {option}") from None
 
 
 def _listed(text: str, series: TimeSeries) -> list[str]:
     """One column, whose name may hold a comma, or several with commas between."""
     parts = [text] if text.strip() in _spellings(series) else text.split(",")
-    return [_column(part, series, "algebraic") for part in parts]
+    return [_column(part, series, "the algebraic states") for part in parts]
 
 
 def _relation(text: str, series: TimeSeries) -> str:
@@ -71,5 +63,7 @@ def _relation(text: str, series: TimeSeries) -> str:
     if not used:
         raise InputError(f"the known relation {text!r} names no state; write it like 'A + B = 2.5'")
     for word in used - set(series.names):
-        expression = re.sub(rf"(?<![\w.]){re.escape(word)}(?!\w)", _column(word, series, "known"), expression)
+        expression = re.sub(
+            rf"(?<![\w.]){re.escape(word)}(?!\w)", _column(word, series, "the known relations"), expression
+        )
     return expression

@@ -20,6 +20,6 @@ class _Examples(click.Group):
         return self.commands[cmd_name] if cmd_name in self.list_commands(ctx) else None
 
 
-@click.group(cls=_Examples, subcommand_metavar="NAME [OPTIONS]")
+@click.group(cls=_Examples, options_metavar="", subcommand_metavar="NAME [OPTIONS]")
 def example() -> None:
     """Write a clip or a table to try things on."""
