@@ -2,6 +2,7 @@
 
 import os
 import secrets
+import zlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -55,5 +56,20 @@ def check_writable(path: Path, inputs: Iterable[Path] = ()) -> None:
         raise InputError(f"cannot write {path}: {error.strerror}; choose another output") from None
 
 
+def discard_drafts(paths: Iterable[Path]) -> None:
+    """Remove what processes that were killed while writing these files left behind."""
+    marks = {(target.parent, _mark(target)) for target in (Path(os.path.realpath(path)) for path in paths)}
+    for folder in {folder for folder, _ in marks}:
+        for draft in folder.glob(".vid2dae-*"):
+            if (folder, "-".join(draft.name.split("-")[:2])) in marks:
+                with suppress(OSError):
+                    draft.unlink()
+
+
 def _draft_beside(target: Path, suffix: str) -> Path:
-    return target.with_name(f".vid2dae-{secrets.token_hex(4)}{suffix}")
+    return target.with_name(f"{_mark(target)}-{secrets.token_hex(4)}{suffix}")
+
+
+def _mark(target: Path) -> str:
+    """Stands for the name, which may be too long to add to, or hold letters that an encoder cannot open."""
+    return f".vid2dae-{zlib.crc32(os.fsencode(target.name)):08x}"

@@ -14,6 +14,7 @@ import pytest
 from vid2dae import InputError
 from vid2dae.cli import batch
 from vid2dae.cli.shared import Exit
+from vid2dae.outputs import atomic
 
 PATIENCE = 120  # seconds, for a process that should need two
 
@@ -23,6 +24,10 @@ def make_jobs(*names):
     class Job:  # local, so that it is sent to other processes whole
         source: Path
 
+        @property
+        def outputs(self):
+            return [self.source.with_suffix(".csv")]
+
         def run(self):
             match self.source.name:
                 case "bad":
@@ -30,7 +35,9 @@ def make_jobs(*names):
                 case "bug":
                     raise ZeroDivisionError
                 case "crash":
-                    os._exit(1)
+                    with atomic(self.outputs[0]) as draft:
+                        draft.write_text("half")
+                        os._exit(1)
                 case "stall" if not self.source.exists():
                     (draft := self.source.with_suffix(".draft")).write_text(str(os.getpid()))
                     draft.rename(self.source)
@@ -53,8 +60,11 @@ def test_failures_name_their_input_and_stop_nothing(jobs):
     assert (results["a"] == os.getpid()) == (jobs is None)
 
 
-def test_a_job_that_kills_its_process_is_the_only_one_lost():
-    results = results_by_name(batch.run_all(make_jobs("a", "crash", "b", "c"), jobs=2, cluster=None))
+def test_a_job_that_kills_its_process_is_the_only_one_lost(tmp_path):
+    results = results_by_name(
+        batch.run_all(make_jobs("a", tmp_path / "crash", "b", "c"), jobs=2, cluster=None)
+    )
+    assert not list(tmp_path.iterdir())
     assert "died" in results.pop("crash").message
     assert {name: type(result) for name, result in results.items()} == dict.fromkeys("abc", int)
 

@@ -1,6 +1,7 @@
 """Running the same work on many inputs, here or on a Dask cluster, so that no input stops the others."""
 
 import signal
+import warnings
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
@@ -10,6 +11,7 @@ import click
 
 from vid2dae.cli.shared import Command, Exit, explain, make_folder, note
 from vid2dae.errors import InputError
+from vid2dae.outputs import discard_drafts
 
 Result = TypeVar("Result", covariant=True)
 
@@ -22,6 +24,9 @@ class Job(Protocol[Result]):
 
     @property
     def source(self) -> Path: ...
+
+    @property
+    def outputs(self) -> list[Path]: ...
 
     def run(self) -> Result: ...
 
@@ -93,12 +98,15 @@ def run_all(
     work: Sequence[Job[Result]], *, jobs: int | None, cluster: str | None
 ) -> Generator[tuple[Path, Result | Failure]]:
     """Each job's source and result, in the order in which they finish. Closing it stops the work."""
-    if cluster and work:
-        yield from _on_cluster(work, cluster)
-    elif jobs and jobs > 1 and len(work) > 1:
-        yield from _in_processes(work, min(jobs, len(work)))
-    else:
-        yield from map(_attempt, work)
+    try:
+        if cluster and work:
+            yield from _on_cluster(work, cluster)
+        elif jobs and jobs > 1 and len(work) > 1:
+            yield from _in_processes(work, min(jobs, len(work)))
+        else:
+            yield from map(_attempt, work)
+    finally:
+        discard_drafts(path for job in work for path in job.outputs)
 
 
 def _attempt(job: Job[Result]) -> tuple[Path, Result | Failure]:
@@ -135,13 +143,19 @@ def _in_processes(work: Sequence[Job[Result]], count: int) -> Iterator[tuple[Pat
 def _pool(work: Sequence[Job[Result]], count: int) -> Iterator[tuple[Path, Result | Failure]]:
     from joblib import Parallel, delayed
 
-    return Parallel(
-        count,
-        return_as="generator_unordered",
-        batch_size=1,
-        initializer=signal.signal,  # Ctrl-C is for this process to handle
-        initargs=(signal.SIGINT, signal.SIG_IGN),
-    )(delayed(_attempt)(job) for job in work)
+    # Ctrl-C is for this process to handle. Workers ignore it from birth, or on Windows once they start.
+    ignore = (signal.SIGINT, signal.SIG_IGN)
+    pool = Parallel(
+        count, return_as="generator_unordered", batch_size=1, initializer=signal.signal, initargs=ignore
+    )
+    before = signal.signal(*ignore)
+    try:
+        results = pool(delayed(_attempt)(job) for job in work)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="joblib")  # it counts the jobs that an interruption cancels
+        yield from results
 
 
 def _on_cluster(work: Sequence[Job[Result]], address: str) -> Iterator[tuple[Path, Result | Failure]]:

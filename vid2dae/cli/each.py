@@ -26,6 +26,10 @@ class Discovery:
     def source(self) -> Path:
         return self.analysis.sources[0]
 
+    @property
+    def outputs(self) -> list[Path]:
+        return self.analysis.outputs.paths()
+
     def run(self) -> tuple[Row, tuple[str, ...]]:
         """Its row of the summary, and its warnings."""
         inputs = self.analysis.read()
@@ -80,9 +84,9 @@ def _plan(
         try:
             check_input(source)
             job = Discovery(replace(whole, sources=(source,), outputs=whole.outputs.named_after(source)))
-            claims.take(source, job.analysis.outputs.paths())
+            claims.take(source, job.outputs)
             row = earlier.get(job.fingerprint())
-            if row and all(path.exists() for path in job.analysis.outputs.paths()):
+            if row and all(path.exists() for path in job.outputs):
                 table.add(source, row)
                 skipped += 1
                 continue
