@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -13,7 +13,9 @@ from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas import weak
 from vid2dae.sodas.library import polynomials
 from vid2dae.sodas.noise import resolve_noise
+from vid2dae.sodas.regression import sparse_fit
 from vid2dae.sodas.selection import Motion, WeakEquation
+from vid2dae.sodas.smoothing import smooth
 from vid2dae.sodas.terms import Term
 
 if TYPE_CHECKING:
@@ -34,6 +36,9 @@ class DynamicsFinder(BaseEstimator):
         method: "auto" selects in weak form, against the noise. "paper" smooths, differentiates and
             runs LASSO with sequential thresholding, as in the SODAs paper.
         noise: one standard deviation, one by name, or one per sample. By default it is estimated.
+        solver: for "paper": "lasso", "stols" or a linear scikit-learn regressor.
+        alpha, threshold: for "paper": the penalties. By default a Pareto sweep picks them.
+        smoothing: for "paper": "savgol" or "spline".
 
     Attributes:
         equations_: each variable's equation, with `terms`, `coefficients`, `stderr`, `misfit`,
@@ -49,6 +54,10 @@ class DynamicsFinder(BaseEstimator):
         order: int | Mapping[str, int] = 1,
         method: str = "auto",
         noise: float | Mapping[str, float] | Array | None = None,
+        solver: Any = "lasso",
+        alpha: float | None = None,
+        threshold: float | None = None,
+        smoothing: str = "savgol",
     ) -> None:
         self.library = library
         self.degree = degree
@@ -56,6 +65,10 @@ class DynamicsFinder(BaseEstimator):
         self.order = order
         self.method = method
         self.noise = noise
+        self.solver = solver
+        self.alpha = alpha
+        self.threshold = threshold
+        self.smoothing = smoothing
 
     def fit(self, X: TimeSeries | pd.DataFrame, y: None = None) -> Self:
         """Find the equations in a table with a column `t`, and `run` if it has several."""
@@ -78,7 +91,40 @@ class DynamicsFinder(BaseEstimator):
             )
         else:
             library = self.library[name] if isinstance(self.library, Mapping) else self.library
+        if self.method == "paper":
+            return self._as_in_paper(forms.series, name, order, library)
         return forms.equation(name, order, library).select()
+
+    def _as_in_paper(self, series: TimeSeries, name: str, order: int, library: Sequence[Term]) -> Motion:
+        """Sparse regression of a smoothed derivative on the smoothed states' library."""
+
+        def smoothed(wanted: str, derivative: int = 0) -> Array:
+            if wanted not in series.names:
+                wanted, derivative = _base_of(wanted, series), 1 + wanted.endswith("_ddot")
+            return smooth(series.select([wanted]), kind=self.smoothing, derivative=derivative)[wanted]
+
+        values = {used: smoothed(used) for used in {name}.union(*(term.variables for term in library))}
+        table = np.column_stack([*(term.evaluate(values) for term in library), smoothed(name, order)])
+        table = table[np.isfinite(table).all(axis=1)]
+        if len(table) <= len(library):
+            raise InputError(f"{series.source} has {len(table)} usable samples for {len(library)} terms")
+        design, target = table[:, :-1], table[:, -1]
+        weights = sparse_fit(design, target, solver=self.solver, alpha=self.alpha, threshold=self.threshold)
+        support = np.flatnonzero(weights)
+        residual, inverse = target - design @ weights, np.linalg.pinv(design[:, support])
+        # Smoothing correlates neighbouring residuals; this is the usual allowance for it.
+        echo = np.clip(residual[1:] @ residual[:-1] / (residual @ residual + 1e-300), 0, 0.99)
+        covariance = inverse @ inverse.T * residual.var() * (1 + echo) / (1 - echo)
+        unexplained = float(np.linalg.norm(residual) / (np.linalg.norm(target) + 1e-300))
+        terms = tuple(library[j] for j in support)
+        return Motion(name, order, terms, weights[support], covariance, np.nan, unexplained)
+
+
+def _base_of(derivative: str, series: TimeSeries) -> str:
+    base = derivative.rpartition("_")[0]
+    if not derivative.endswith(_SUFFIXES) or base not in series.names:
+        raise InputError(f"{series.source} has no column {derivative}")
+    return base
 
 
 class WeakForms:
@@ -100,11 +146,9 @@ class WeakForms:
     def __getitem__(self, name: str) -> Array:
         """A column, or its estimated velocity or acceleration."""
         if name not in self.values:
-            base = name.rpartition("_")[0]
-            if not name.endswith(_SUFFIXES) or base not in self.noise:
-                raise InputError(f"{self.series.source} has no column {name}")
-            width = max(7, self.width(base, 2) // 2) | 1
-            rates = weak.local_derivatives(self.series.t, self.series.run, self.values[base], width)[1:]
+            base = _base_of(name, self.series)
+            t, run = self.series.t, self.series.run
+            rates = weak.rates(t, run, self.values[base], self.noise[base], self.width(base, 2) // 2)
             self.values = {base + end: rate for end, rate in zip(_SUFFIXES, rates, strict=True)} | self.values
         return self.values[name]
 

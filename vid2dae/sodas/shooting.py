@@ -42,7 +42,8 @@ class Samples:
     """(n, k) `values`, NaN where missing, with their noise, and the (d,) like accuracy of each state.
 
     `shifts` (n, k, m) are errors that all samples share, at one standard deviation each, such as a
-    misplaced pivot. They are not fitted, but they widen the standard errors.
+    misplaced pivot. They are not fitted, but they widen the standard errors. `unevenness` (n, k)
+    multiplies the noise, sample by sample.
     """
 
     t: Array
@@ -51,12 +52,19 @@ class Samples:
     noise: Array
     state_noise: Array
     shifts: Array | None = None
+    unevenness: Array | float = 1.0
 
     def rows(self, keep: Mask) -> Samples:
-        noise = self.noise if self.noise.ndim == 1 else self.noise[keep]
+        noise, unevenness = (v[keep] if np.ndim(v) == 2 else v for v in (self.noise, self.unevenness))
         shifts = None if self.shifts is None else self.shifts[keep]
         return replace(
-            self, t=self.t[keep], run=self.run[keep], values=self.values[keep], noise=noise, shifts=shifts
+            self,
+            t=self.t[keep],
+            run=self.run[keep],
+            values=self.values[keep],
+            noise=noise,
+            shifts=shifts,
+            unevenness=unevenness,
         )
 
 
@@ -175,7 +183,8 @@ def _linearise(
     seen = with_slopes(flow.observe(states[:, None] + offsets[:size], varied))
     seen[..., -1] -= samples.values
     residual = -seen[..., -1]
-    weight = np.nan_to_num(_robust_weights(residual / samples.noise) / samples.noise)
+    noise = samples.noise * samples.unevenness
+    weight = np.nan_to_num(_robust_weights(residual / noise) / noise)
     if samples.shifts is not None:
         seen = np.concatenate([seen[..., :-1], samples.shifts, seen[..., -1:]], axis=2)
     seen = np.nan_to_num(seen) * weight[..., None]

@@ -20,6 +20,7 @@ from vid2dae.series import Array, Indices, Mask
 EXACT_DEGREE = 8  # covers the derivatives of the bump (1 - s²)⁴
 OVERLAP = 4  # windows that cover each sample; more adds no information
 NARROWEST = 5
+_LOCAL_DEGREE = 6
 # A window is as wide as a quartic can follow to this share of the motion: about one oscillation.
 _QUARTIC_MISS = 0.05
 _WIDEST = 400  # samples; bounds the cost on heavily oversampled data
@@ -92,22 +93,46 @@ def windows(t: Array, run: Indices, signal: Array, order: int, width: int, overl
     )
 
 
-def local_derivatives(t: Array, run: Indices, signal: Array, width: int, degree: int = 6) -> Array:
-    """(3, n): the value, rate and acceleration of a polynomial fitted round each known sample."""
-    result = np.full((3, len(t)), np.nan)
+def rates(t: Array, run: Indices, signal: Array, noise: Array, widest: int) -> Array:
+    """(2, n): the velocity and acceleration at each known sample, from a polynomial fitted round it.
+
+    The fit widens, up to `widest` samples, wherever it still follows the signal to within its noise.
+    """
+    width = min(9, max(widest, 7) | 1)
+    best = local_derivatives(t, run, signal, width)[1:]
+    while (width := 2 * width - 1) <= min(1.3 * widest, _WIDEST // 4):
+        _, *wider, miss = _local_fit(t, run, signal, width, _LOCAL_DEGREE)
+        best = np.where(miss <= 1.5 * noise, wider, best)
+    return best
+
+
+def local_derivatives(
+    t: Array, run: Indices, signal: Array, width: int, degree: int = _LOCAL_DEGREE
+) -> Array:
+    """(3, n): the value, velocity and acceleration of a polynomial fitted round each known sample."""
+    return _local_fit(t, run, signal, width, degree)[:3]
+
+
+def _local_fit(t: Array, run: Indices, signal: Array, width: int, highest: int) -> Array:
+    """`local_derivatives`, with the fit's RMS residual as a fourth row."""
+    result = np.full((4, len(t)), np.nan)
     for part in stretches(t, run, np.isfinite(signal), 2 * width):
         size = min(width, len(part))
         if size < 3:
             continue
-        for chunk in np.array_split(np.arange(len(part)), len(part) * size // 200_000 + 1):
+        degree = min(highest, max(size - 2, 2))
+        for chunk in np.array_split(np.arange(len(part)), len(part) * size // 50_000 + 1):
             rows = part[np.clip(chunk - size // 2, 0, len(part) - size)[:, None] + np.arange(size)]
             lag = t[rows] - t[part[chunk], None]
             span = np.abs(lag).max(axis=1)
-            powers = np.polynomial.polynomial.polyvander(lag / span[:, None], min(degree, max(size - 3, 2)))
-            level = signal[part[chunk]]
-            moments = powers.mT @ (signal[rows] - level[:, None])[..., None]
-            taylor = np.linalg.solve(powers.mT @ powers + 1e-13 * np.eye(powers.shape[2]), moments)[..., 0]
-            result[:, part[chunk]] = level + taylor[:, 0], taylor[:, 1] / span, 2 * taylor[:, 2] / span**2
+            powers = np.ascontiguousarray(np.polynomial.polynomial.polyvander(lag / span[:, None], degree))
+            rise = (signal[rows] - signal[part[chunk], None])[..., None]
+            taylor = np.linalg.solve(powers.mT @ powers + 1e-13 * np.eye(degree + 1), powers.mT @ rise)
+            miss = np.linalg.norm((rise - powers @ taylor)[..., 0], axis=1) / np.sqrt(
+                max(size - degree - 1, 1)
+            )
+            value = signal[part[chunk]] + taylor[:, 0, 0]
+            result[:, part[chunk]] = value, taylor[:, 1, 0] / span, 2 * taylor[:, 2, 0] / span**2, miss
     return result
 
 

@@ -11,7 +11,7 @@ from scipy import ndimage
 from vid2dae.errors import InputError
 from vid2dae.series import Array, Indices, Mask, TimeSeries
 from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
-from vid2dae.sodas.noise import estimate_noise
+from vid2dae.sodas.noise import estimate_noise, robust_spread
 from vid2dae.sodas.shooting import Samples, unfitted
 from vid2dae.sodas.terms import ONE, cos
 from vid2dae.systems.mechanics import shapes
@@ -24,6 +24,8 @@ from vid2dae.systems.mechanics.prediction import Prediction, held_out, predict
 from vid2dae.systems.mechanics.refinement import Solution, settle
 
 FEWEST_SAMPLES = 7
+_MOST_UNEVEN = 8.0  # ratio of noise levels; the faintest swings are never trusted beyond it
+_MOST_SAMPLES = 6000  # beyond these, oversampled data are thinned
 _FINEST = 1e-5  # share of the motion below which noise is not believed; the integrator is no finer
 
 
@@ -49,7 +51,12 @@ class Analysis:
 def analyse(series: TimeSeries, joints: Sequence[Joint], chained: bool, method: str) -> Analysis:
     """Raises NoDynamics if there is no free motion, or no simulation of it converges."""
     rows = _moving_rows(series, joints)
-    joints = [joint.shifted(_middle(joint, series.rows(rows))) for joint in joints]
+    rows = rows[:: _stride(coordinates(series.rows(rows), joints))] if len(rows) > _MOST_SAMPLES else rows
+    middles = [_middle(joint, series.rows(rows)) for joint in joints]
+    if chained:  # the angle between two arms means something only if they share a zero
+        first = next(middle for middle, joint in zip(middles, joints, strict=True) if joint.is_angle)
+        middles = [first if joint.is_angle else middle for middle, joint in zip(middles, joints, strict=True)]
+    joints = [joint.shifted(middle) for joint, middle in zip(joints, middles, strict=True)]
     try:
         free = find_free_motion(coordinates(series.rows(rows), joints), joints, chained)
     except InputError:
@@ -68,7 +75,7 @@ def analyse(series: TimeSeries, joints: Sequence[Joint], chained: bool, method: 
     solution, columns = _first_solution(used, joints, chained, method)
     period, speeds = natural_period(solution), solution.fit.states[len(joints) :]
     solution = solution.refitted(period * (0.25 if chained else 1))
-    solution, kept = _trim_ends(solution, free.width)
+    solution, kept = _trim_ends(_with_timing_noise(solution), free.width)
     duration = max(
         np.ptp(solution.samples.t[solution.samples.run == run]) for run in np.unique(solution.samples.run)
     )
@@ -129,6 +136,13 @@ def _moving_rows(series: TimeSeries, joints: Sequence[Joint]) -> Indices:
     if len(rows) < FEWEST_SAMPLES:
         raise NoDynamics("nothing moves by more than the noise")
     return rows
+
+
+def _stride(seen: TimeSeries) -> int:
+    """How far the samples can be thinned while a window keeps some twenty of them."""
+    forms = WeakForms(seen, estimate_noise(seen))
+    width = min(forms.width(name, 2) for name in seen.names)
+    return max(1, min(width // 18, -(-len(seen) // _MOST_SAMPLES)))
 
 
 def _middle(joint: Joint, series: TimeSeries) -> float:
@@ -252,12 +266,35 @@ def _shift(used: TimeSeries, joints: list[Joint], i: int, other: Joint) -> Array
     return shift
 
 
+def _with_timing_noise(solution: Solution) -> Solution:
+    """Trust fast samples less where the residual grows with speed: blur, or frames off their timestamps."""
+    count, residual = len(solution.names), solution.fit.residual
+    if len(residual) < 100:
+        return solution
+    unevenness = np.ones(residual.shape)
+    for i, speed in enumerate(np.abs(solution.fit.states[count:])):
+        slow, *_, fast = np.array_split(np.argsort(speed), 4)
+        at_rest, at_speed = robust_spread(residual[slow, i]), robust_spread(residual[fast, i])
+        if at_speed > 2 * at_rest > 0:
+            lag = np.sqrt(at_speed**2 - at_rest**2) / np.median(speed[fast])
+            level = np.hypot(max(at_rest, at_speed / _MOST_UNEVEN), lag * speed)
+            unevenness[:, i] = level / np.median(level)
+    return replace(solution, samples=replace(solution.samples, unevenness=unevenness))
+
+
 def _trim_ends(solution: Solution, width: int) -> tuple[Solution, Mask]:
     """Drop the last moments of a hold or the first of a catch, which the weak form is too coarse for."""
     kept = np.ones(len(solution.samples.t), bool)
     for _ in range(3):
         run, noise = solution.samples.run, np.maximum(solution.scatter, solution.samples.noise)
-        off = ndimage.median_filter(np.abs(solution.fit.residual / noise).max(axis=1), 3, mode="nearest") > 4
+        off = (
+            ndimage.median_filter(
+                np.abs(solution.fit.residual / noise / solution.samples.unevenness).max(axis=1),
+                3,
+                mode="nearest",
+            )
+            > 4
+        )
         keep = np.ones(len(run), bool)
         for rows in np.split(np.arange(len(run)), np.flatnonzero(np.diff(run)) + 1):
             for edge in (rows, rows[::-1]):

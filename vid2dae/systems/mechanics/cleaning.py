@@ -10,10 +10,10 @@ _SPIKE = 6.0  # times the usual local miss of a straight-line prediction
 _JUMP = 8.0  # times the usual local speed
 _SHORTEST_PIECE = 6  # samples between two jumps, below which the tracker was on something else
 _STILL_NOISE = 6.0  # white noise alone spans about this many standard deviations in a window
-_STILL_SHARE = 0.01  # of the whole range of motion: smaller swings are mostly rounding and stiction
+_STILL_SHARE = 0.01  # of the widest swing: smaller swings are mostly rounding and stiction
 
 
-def outliers(t: Array, run: Indices, position: Array) -> Mask:
+def outliers(t: Array, run: Indices, position: Array, noise: float) -> Mask:
     """Rows of the (n, k) `position` that follow from neither the samples before nor those after."""
     flagged = np.zeros(len(t), bool)
     known = np.isfinite(position).all(axis=1)
@@ -21,7 +21,7 @@ def outliers(t: Array, run: Indices, position: Array) -> Mask:
         for test in (_spikes, _strays, _spikes):
             kept = rows[~flagged[rows]]
             if len(kept) >= 8:
-                flagged[kept] = test(t[kept], position[kept])
+                flagged[kept] = test(t[kept], position[kept], noise)
     return flagged
 
 
@@ -31,16 +31,15 @@ def standstill(t: Array, run: Indices, position: Array, noise: Array) -> Mask:
     known = np.isfinite(position).all(axis=1)
     if known.sum() < 30:
         return still
-    reach = np.ptp(position[known], axis=0)
-    main = int(np.argmax(reach))
+    main = int(np.argmax(np.ptp(position[known], axis=0)))
     width = max(natural_width(t, run, position[:, main], noise[:, main], 2), 11) | 1
+    travel = np.zeros(position.shape)
     for rows in _by_run(run, known):
-        smooth = ndimage.median_filter(position[rows], (3, 1), mode="nearest")
-        travel = ndimage.maximum_filter1d(smooth, width, axis=0) - ndimage.minimum_filter1d(
-            smooth, width, axis=0
-        )
-        quiet = (travel <= np.maximum(_STILL_NOISE * noise[rows], _STILL_SHARE * reach.max())).all(axis=1)
-        still[rows] = ndimage.maximum_filter1d(quiet, width)
+        smooth = ndimage.median_filter(position[rows], (3, 1), mode="mirror")
+        travel[rows] = ndimage.maximum_filter1d(smooth, width, 0) - ndimage.minimum_filter1d(smooth, width, 0)
+    quiet = (travel <= np.maximum(_STILL_NOISE * noise, _STILL_SHARE * travel.max())).all(axis=1)
+    for rows in _by_run(run, known):
+        still[rows] = ndimage.maximum_filter1d(quiet[rows], width)
     return still
 
 
@@ -53,7 +52,7 @@ def _usual(size: Array) -> Array:
     return np.maximum(ndimage.median_filter(size, 15, mode="mirror"), np.quantile(size, 0.6))
 
 
-def _spikes(t: Array, position: Array) -> Mask:
+def _spikes(t: Array, position: Array, noise: float) -> Mask:
     def miss(at: slice, first: slice, second: slice) -> Array:
         lever = ((t[at] - t[first]) / (t[second] - t[first]))[:, None]
         line = position[first] + lever * (position[second] - position[first])
@@ -68,13 +67,13 @@ def _spikes(t: Array, position: Array) -> Mask:
     # Extrapolation misses by twice as much as interpolation, and most of all across a gap.
     step = np.diff(t) / np.median(np.diff(t))
     allowance = np.r_[2 * step[0], np.minimum(step[:-1], step[1:]), 2 * step[-1]].clip(1) ** 2
-    usual = np.pad(_usual(between), 1, mode="edge") + 1e-4 * np.ptp(position, axis=0).max()
+    usual = np.pad(_usual(between), 1, mode="edge").clip(noise + 1e-4 * np.ptp(position, axis=0).max())
     return nearest > _SPIKE * usual * allowance
 
 
-def _strays(t: Array, position: Array) -> Mask:
+def _strays(t: Array, position: Array, noise: float) -> Mask:
     distance = np.linalg.norm(np.diff(position, axis=0), axis=1)
     speed = distance / np.diff(t)
-    jumps = (speed > _JUMP * _usual(speed)) & (distance > 0.05 * np.ptp(position, axis=0).max())
+    jumps = (speed > _JUMP * _usual(speed)) & (distance > 20 * noise + 0.05 * np.ptp(position, axis=0).max())
     piece = np.r_[0, np.cumsum(jumps)]
     return np.bincount(piece)[piece] < _SHORTEST_PIECE

@@ -62,10 +62,12 @@ def _check(series: TimeSeries, options: Options) -> None:
 
 def _without_outliers(series: TimeSeries) -> TimeSeries:
     markers, others = find_markers(series.names)
-    values = series.values.copy()
+    values, noise = series.values.copy(), estimate_noise(series)
     for columns in ([series.names.index(name) for name in names] for names in (*markers, *zip(others))):
         position = values[:, columns]
-        lost = cleaning.outliers(series.t, series.run, position) | np.isnan(position).any(axis=1)
+        lost = cleaning.outliers(series.t, series.run, position, float(noise[:, columns].max())) | np.isnan(
+            position
+        ).any(axis=1)
         values[np.ix_(lost, columns)] = np.nan
     return replace(series, values=values)
 
@@ -138,7 +140,13 @@ class _Search:
         if analysis is None or (arm := oblique_view(self.series, analysis)) is None:
             return outcome
         corrected = self._attempt([arm])
-        return corrected if corrected.analysis and not _needs_odd_terms(corrected) else outcome
+        if corrected.analysis is None or _needs_odd_terms(corrected):
+            return outcome
+        return (
+            corrected
+            if corrected.analysis.solution.scatter[0] < 1.3 * analysis.solution.scatter[0]
+            else outcome
+        )
 
 
 def _needs_odd_terms(outcome: Outcome) -> bool:

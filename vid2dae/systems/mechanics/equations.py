@@ -21,6 +21,7 @@ class Equations:
 
     names: tuple[str, ...]
     terms: tuple[Candidate, ...]
+    step: float = 0.0  # of the integrator
 
     def rate(self, state: Array, coefficients: Array) -> Array:
         """The state's derivative; `coefficients` has a row for each term, and any beyond are ignored."""
@@ -39,12 +40,20 @@ class Equations:
         result = np.zeros_like(state)
         result[:count] = state[count:]
         force, mass = result[count:], {}
+        dry = []
         for candidate, k in zip(self.terms, coefficients, strict=False):
+            if candidate.is_dry:
+                dry.append((candidate.equation, k))
+                continue
             for weight, term in candidate.force:
                 force[candidate.equation] += product(weight * k, term)
             if candidate.inertia:
                 cell = (candidate.equation, candidate.inertia[0])
                 mass[cell] = mass.get(cell, 0) - product(k, candidate.inertia[1])
+        for i, k in dry:
+            # Averaged over one step, the jump at each turning point costs the integrator no accuracy.
+            ramp = self.step / 2 * (np.abs(force[i]) + np.abs(k)) + 1e-300
+            force[i] += k * np.minimum(np.maximum(state[count + i] / ramp, -1), 1)
         if mass:
             _solve_in_place(
                 [[mass.get((i, j), float(i == j)) for j in range(count)] for i in range(count)], force

@@ -14,13 +14,15 @@ from scipy import ndimage
 from vid2dae.series import Array, Indices, Mask, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.sodas.noise import estimate_noise
-from vid2dae.sodas.terms import ONE, Term, cos
+from vid2dae.sodas.terms import ONE, Term, cos, variable
 from vid2dae.sodas.weak import NARROWEST
 from vid2dae.systems.mechanics.joints import Joint
 from vid2dae.systems.mechanics.library import Habit, Role, candidates, restoring_term, velocity
+from vid2dae.systems.mechanics.shapes import passes
 
 _MISMATCH = 0.25  # of the local acceleration: more than a rough law's own error
 _OVERLAP = 8  # windows per window width, which sets how finely a release is timed
+_LONGEST_GAP = 0.7  # periods for which a hidden oscillator is taken to have swung on freely
 _SHORTEST_RUN = 7  # samples; a parabola and a check on it
 
 
@@ -37,7 +39,8 @@ def find_free_motion(series: TimeSeries, joints: Sequence[Joint], chained: bool)
     """`series` holds the joints' coordinates, in the same order."""
     forms = WeakForms(series, estimate_noise(series))
     width = max(min(forms.width(name, 2) for name in series.names), NARROWEST)
-    libraries = [_rough_library(i, joints, chained) for i in range(len(joints))]
+    revolves = joints[0].is_angle and np.ptp(series.values[:, 0]) > 2 * np.pi
+    libraries = [_rough_library(i, joints, chained, revolves) for i in range(len(joints))]
     shared = list(dict.fromkeys(term for library in libraries for term in library))
     equations = [forms.equation(name, 2, shared, width, _OVERLAP) for name in series.names]
     designs = [
@@ -47,15 +50,25 @@ def find_free_motion(series: TimeSeries, joints: Sequence[Joint], chained: bool)
     targets = np.array([e.target for e in equations])
     noise = np.sqrt([e.noise_covariance((), np.zeros(0)).diagonal() for e in equations])
     good, coefficients = _consensus(designs, targets, noise, spatial=not any(j.is_angle for j in joints))
+    if len(joints) == 1 and not revolves and good.any():  # without the cubic, which blurs the stiffness
+        coefficients = [np.linalg.lstsq(designs[0][good, :3], targets[0, good])[0]]
+    if chained:  # a whip-like turn is too quick for the rough law, but briefer than any hand
+        good = ~ndimage.grey_opening(~good, _OVERLAP + 1)
     rest = [_rest(joint, *k[:2]) for joint, k in zip(joints, coefficients, strict=True)]
     windows = equations[0].windows
-    return FreeMotion(_runs(series, windows.first, windows.last, good, width), np.array(rest), width)
+    pause = width * float(np.median(np.diff(series.t))) / 2
+    stiffness = np.hypot(*coefficients[0][:2]) if joints[0].is_angle else -coefficients[0][0]
+    if len(joints) == 1 and passes(series.values) >= 3 and stiffness > 0:
+        pause = max(pause, _LONGEST_GAP * 2 * np.pi / np.sqrt(stiffness))
+    return FreeMotion(_runs(series, windows.first, windows.last, good, width, pause), np.array(rest), width)
 
 
-def _rough_library(i: int, joints: Sequence[Joint], chained: bool) -> list[Term]:
+def _rough_library(i: int, joints: Sequence[Joint], chained: bool, revolves: bool) -> list[Term]:
     joint = joints[i]
     swinging = [Habit(reverses=True, oscillates=True, revolves=False)] * len(joints)
     library = [restoring_term(joint), cos(joint.name) if joint.is_angle else ONE, velocity(joint.name)]
+    if len(joints) == 1:  # a steady torque on a wheel, or a spring that stiffens
+        library.append(ONE if revolves else variable(joint.name) ** 3)
     for candidate in candidates(joints, swinging, chained):
         is_spring = (
             candidate.role is Role.COUPLING
@@ -85,7 +98,11 @@ def _consensus(designs: list[Array], targets: Array, noise: Array, spatial: bool
             fit[terms] = np.linalg.lstsq((design[rows] / scale)[:, terms], target[rows], rcond=1e-6)[0]
             fits.append(fit / scale)
         predicted = np.array([design @ fit for design, fit in zip(designs, fits, strict=True)])
-        size = ndimage.uniform_filter1d(predicted**2, 2 * _OVERLAP + 1).clip(0)
+        # Along a chain, large terms cancel, and the law's error goes with the terms.
+        power = (
+            predicted**2 if spatial else np.array([d**2 @ k**2 for d, k in zip(designs, fits, strict=True)])
+        )
+        size = ndimage.uniform_filter1d(power, 2 * _OVERLAP + 1).clip(0)
         size = np.sqrt(size.sum(axis=0, keepdims=True) if spatial else size)
         miss = np.abs(targets - predicted)
         allowed = np.maximum(_MISMATCH * size + 4 * noise, slack)
@@ -112,10 +129,9 @@ def _consensus(designs: list[Array], targets: Array, noise: Array, spatial: bool
     return good, fits
 
 
-def _runs(series: TimeSeries, first: Indices, last: Indices, good: Mask, width: int) -> Indices:
+def _runs(series: TimeSeries, first: Indices, last: Indices, good: Mask, width: int, pause: float) -> Indices:
     """Join consecutive good windows. Beside a bad one, a run stops at its last good window's middle."""
     run = np.full(len(series), -1, np.intp)
-    pause = width * np.median(np.diff(series.t)) / 2
     apart = (series.run[first[1:]] != series.run[last[:-1]]) | (
         series.t[first[1:]] - series.t[last[:-1]] > pause
     )

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
+from functools import cached_property
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -18,6 +19,7 @@ from vid2dae.sodas.terms import (
     ONE,
     Combination,
     Factor,
+    Sign,
     Term,
     Values,
     cos,
@@ -61,6 +63,14 @@ class Candidate:
     force: tuple[tuple[float, Term], ...]
     term: Term
     inertia: tuple[int, Term] | None = None
+
+    @property
+    def is_viscous(self) -> bool:
+        return self.role is Role.FRICTION and self.term.degree == 1 and not self.is_dry
+
+    @cached_property
+    def is_dry(self) -> bool:
+        return any(isinstance(factor, Sign) for factor, _ in self.term.powers)
 
 
 @dataclass(frozen=True)
@@ -144,7 +154,9 @@ def _own_terms(joint: Joint, habit: Habit, alone: bool) -> Iterator[tuple[Role, 
     if joint.is_angle and not habit.revolves:
         yield Role.UNUSUAL, q
     if alone and habit.oscillates and not habit.revolves:
-        yield from ((Role.UNUSUAL, term) for term in (q**2, q**3, q**2 * velocity(joint.name)))
+        yield from ((Role.UNUSUAL, term) for term in (q**3, q**2 * velocity(joint.name)))
+        if isinstance(joint, Free):  # along a curve in a picture, slight perspective looks exactly like this
+            yield Role.UNUSUAL, q**2
     if alone and joint.is_angle:
         yield Role.UNUSUAL, sin(joint.name) * cos(joint.name)
 

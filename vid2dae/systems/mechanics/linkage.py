@@ -86,12 +86,11 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
 
 def refitted(joint: Joint, series: TimeSeries) -> Joint:
     """The joint with its curve fitted again, to these rows."""
-    if isinstance(joint, Slide):
-        return replace(joint, shape=shapes.fit_line(points(series, joint.marker)))
-    if isinstance(joint, Arm):
-        fit = shapes.fit_rod if joint.parent else shapes.fit_circle
-        return replace(joint, shape=fit(points(series, joint.marker, joint.parent)))
-    return joint
+    if not isinstance(joint, Arm):
+        return joint
+    fit = shapes.fit_rod if joint.parent else shapes.fit_circle
+    shape = fit(points(series, joint.marker, joint.parent))
+    return replace(joint, shape=replace(shape, on=joint.shape.on))
 
 
 def _step(values: Array) -> float:

@@ -19,8 +19,9 @@ from vid2dae.systems.mechanics.refinement import independent_samples
 from vid2dae.systems.mechanics.shapes import Shape
 
 _NARROWEST_SWING = 0.15  # RMS radians; below it every view gives the same equation
-# What five more parameters must earn, in χ². Amid systematic error that halves the residual.
-_PRICE = 45.0
+_PRICE = 30.0  # what four more parameters must earn, in χ²
+_SMALLEST_DISTORTION = 5e-3  # that of a camera 8 degrees off axis
+_SMALLEST_BIAS = 3e-3  # in g/l, that is worth a conic in place of the circle
 _SMALLEST_EFFECT = 3e-4  # share of the arm's length that the circle must miss by, for it to matter
 _LIKELY_DISTORTION = 0.5  # prior spread of each homography entry, with the arm as the unit of length
 
@@ -93,10 +94,21 @@ def oblique_view(series: TimeSeries, analysis: Analysis) -> ObliqueArm | None:
         memory,
         np.r_[:count, turning, count + 1 : count + 8].astype(np.intp),
     )
-    earned = independent_samples(skew.residual)[0] * np.log(square.chi_square / skew.chi_square)
-    if not skew.converged or (isinstance(joint, Arm) and not earned > _PRICE):
+    if not skew.converged or (isinstance(joint, Arm) and not _is_earned(square, skew)):
         return None
     return _arm(joint, frame, skew, count, used)
+
+
+def _is_earned(square: Fit, skew: Fit) -> bool:
+    """Extra freedom always soaks up some systematic error, so it must do much more, or change the answer."""
+    if np.abs(skew.parameters[-4:]).max() < _SMALLEST_DISTORTION:
+        return False
+    count, is_white = independent_samples(skew.residual)
+    ratio = square.chi_square / skew.chi_square
+    if is_white:
+        return bool(count * np.log(ratio) > _PRICE)
+    matters = abs(skew.parameters[0] - square.parameters[0]) > _SMALLEST_BIAS * abs(square.parameters[0])
+    return ratio > (4 if matters else 10)
 
 
 def _warp(p: Array) -> list[list[Array | float]]:

@@ -176,7 +176,7 @@ class _Reader:
             )
 
     def _is_viscous(self) -> bool:
-        return all(str(c.term).isidentifier() for c in self.terms if c.role is Role.FRICTION)
+        return all(c.is_viscous for c in self.terms if c.role is Role.FRICTION)
 
     def _damping(self) -> Callable[[Array], float] | None:
         """The viscous coefficient that would take the same energy from this motion."""

@@ -36,7 +36,10 @@ def predict(solution: Solution, size: Array) -> Prediction:
     starts = np.union1d(begins, np.linspace(0, len(samples.t) - 1, _STARTS, endpoint=False).astype(np.intp))
     longest = int(np.bincount(samples.run).max())
     steps = _simulate(solution, starts, min(longest, _MOST_STEPS), size)[1]
-    return replay(solution, size, steps, restarted=steps < longest)
+    prediction = replay(solution, size, steps, restarted=steps < longest)
+    while prediction.restarted and prediction.error > HOLDS and prediction.steps > 5:
+        prediction = replay(solution, size, int(0.75 * prediction.steps), restarted=True)
+    return prediction
 
 
 def replay(solution: Solution, size: Array, steps: int, restarted: bool) -> Prediction:

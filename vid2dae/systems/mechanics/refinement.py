@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -16,11 +17,12 @@ from vid2dae.series import Array
 from vid2dae.sodas.noise import robust_spread
 from vid2dae.sodas.shooting import Fit, Flow, Samples, shoot
 from vid2dae.sodas.stepwise import Support, stepwise
+from vid2dae.sodas.terms import ONE
 from vid2dae.systems.mechanics.equations import Equations
 from vid2dae.systems.mechanics.library import Candidate, Role
 
-# What a term must earn, in χ²: about 3, 3.5, 4 and 5 standard errors.
-_PRICE = {Role.BASIC: 9.0, Role.FRICTION: 12.0, Role.COUPLING: 16.0, Role.UNUSUAL: 25.0}
+# What a term must earn, in χ²: from 3.5 to 5 standard errors.
+_PRICE = {Role.BASIC: 12.0, Role.FRICTION: 14.0, Role.COUPLING: 16.0, Role.UNUSUAL: 25.0}
 _DRIVING_PRICE = 25.0  # extra, for friction that would feed the motion
 _PLAINEST = 2.0  # the discount on viscous friction, which wins where the kinds cannot be told apart
 # Systematic error counts as this many independent samples, at least and at most.
@@ -28,8 +30,12 @@ _SYSTEMATIC_SAMPLES = (30, 80)
 # Amid systematic error, a term must move the track by this share of the motion, and unusual terms
 # must add this share of the acceleration beyond what the ordinary ones could.
 _SMALLEST_EFFECT, _SMALLEST_UNUSUAL = 1.5e-3, 0.03
+_CLEAR = 3.0  # standard errors from zero
 _TIE = 5.0  # difference in χ² within which the data do not choose
-_LENGTHEN = 4.0
+_HARMONIC_GAIN = 8.0  # a distortion at the third harmonic passes for a force this many times larger
+_SMALLEST_FORCE = 3e-3  # share of the acceleration that a coupling or unusual term must be, at any noise
+_LENGTHEN = 5.0
+_LONGEST_MEMORY = 2e4  # samples; beyond it rounding error in the banded solve passes for signal
 _WORSE = 1.4  # growth of the residual at which a longer simulation no longer holds
 
 
@@ -49,9 +55,13 @@ class Solution:
     fit: Fit
     rivals: tuple[Solution, ...] = ()
 
-    @property
+    @cached_property
+    def step(self) -> float:
+        return float(np.median(np.diff(self.samples.t)))
+
+    @cached_property
     def equations(self) -> Equations:
-        return Equations(self.names, tuple(self.library[j] for j in self.support))
+        return Equations(self.names, tuple(self.library[j] for j in self.support), self.step)
 
     @property
     def coefficients(self) -> Array:
@@ -70,7 +80,7 @@ class Solution:
     @property
     def scatter(self) -> Array:
         """Each coordinate's RMS residual, without the outliers."""
-        return np.array([robust_spread(column[np.isfinite(column)]) for column in self.fit.residual.T])
+        return np.array([robust_spread(column) for column in (self.fit.residual / self.samples.unevenness).T])
 
     def refitted(
         self, memory: float | None = None, samples: Samples | None = None, states: Array | None = None
@@ -130,6 +140,7 @@ def settle(solution: Solution, columns: Array, longest: float, select: bool) -> 
     """
     base = solution = _reselect(solution, columns) if select else solution
     enough = np.maximum(_WORSE * base.scatter, _SMALLEST_EFFECT * motion_size(base.samples))
+    longest = min(longest, _LONGEST_MEMORY * solution.step)
     while solution.fit.memory < longest:
         longer = solution.refitted(min(solution.fit.memory * _LENGTHEN, longest))
         if select and longer.fit.converged:
@@ -137,7 +148,24 @@ def settle(solution: Solution, columns: Array, longest: float, select: bool) -> 
         if not longer.fit.converged or (longer.scatter > enough).any():
             break
         solution = longer
-    return solution
+    return _without_vague_terms(solution) if select else solution
+
+
+def _without_vague_terms(solution: Solution) -> Solution:
+    """Drop small terms that the final error bars, which allow for correlation, cannot tell from zero."""
+    while True:
+        roles = [candidate.role for candidate in solution.equations.terms]
+        clarity = np.abs(solution.coefficients) / solution.fit.stderr[: len(roles)]
+        vague = [i for i, role in enumerate(roles) if role is not Role.BASIC and clarity[i] < _CLEAR]
+        if not vague:
+            return solution
+        keep = np.arange(len(roles)) != min(vague, key=lambda i: clarity[i])
+        support = tuple(np.compress(keep, solution.support).tolist())
+        fewer = solution.with_terms(support, solution.coefficients[keep]).refitted()
+        # Two terms can each be vague and yet be needed together.
+        if not fewer.fit.converged or (fewer.scatter > _WORSE * solution.scatter).any():
+            return solution
+        solution = fewer
 
 
 def _reselect(solution: Solution, columns: Array) -> Solution:
@@ -174,7 +202,7 @@ class _Choice:
         self.usable = fit.converged
         if not self.usable:
             return
-        self._count, self._is_white = independent_samples(fit.residual)
+        self._count, self._is_white = independent_samples(fit.residual / solution.samples.unevenness)
         self._count = min(self._count, solution.fit.freedom)
         gram = fit.grams.sum(axis=0)
         # The pivot may be off by its own error bar, which must not be mistaken for a term.
@@ -191,8 +219,13 @@ class _Choice:
             solution.samples.t
         )
         self._floor = motion * (1e-6 if self._is_white else _SMALLEST_EFFECT) ** 2
-        self._prices = np.array([_price(candidate) for candidate in library])
-        self._novelty = _novelty(library, columns, current)
+        error = float(np.max(solution.scatter / motion_size(solution.samples)))
+        self._least_novelty = (
+            0 if self._is_white else max(_SMALLEST_UNUSUAL, _HARMONIC_GAIN * min(error, 0.025))
+        )
+        falling = {candidate.equation for candidate in library if candidate.term == ONE}
+        self._prices = np.array([_price(candidate, candidate.equation in falling) for candidate in library])
+        self._shares, self._novelty = _contributions(library, columns, current)
 
     def best(self) -> Support:
         basic = [j for j in self._start if self._library[j].role is Role.BASIC]
@@ -246,38 +279,42 @@ class _Choice:
                 + self._prices[list(support)].sum()
                 + _DRIVING_PRICE * self._drives(support, k)
             )
-            if not self._is_white and not self._unusual_terms_matter(support, k):
+            if not self._matter(support, k):
                 cost += 1e6
             costs.append(cost)
         return np.array(costs)
 
-    def _unusual_terms_matter(self, support: Support, coefficients: Array) -> bool:
+    def _matter(self, support: Support, coefficients: Array) -> bool:
         unusual: dict[int, Array] = {}
         for j, k in zip(support, coefficients, strict=True):
-            if self._library[j].role is Role.UNUSUAL:
-                unusual.setdefault(self._library[j].equation, np.zeros(len(self._library)))[j] = k
-        return all(k @ self._novelty @ k >= _SMALLEST_UNUSUAL**2 for k in unusual.values())
+            candidate = self._library[j]
+            if candidate.role is Role.UNUSUAL:
+                unusual.setdefault(candidate.equation, np.zeros(len(self._library)))[j] = k
+            if candidate.role in (Role.UNUSUAL, Role.COUPLING) and abs(k) * self._shares[j] < _SMALLEST_FORCE:
+                return False
+
+        return all(k @ self._novelty @ k >= self._least_novelty**2 for k in unusual.values())
 
 
-def _price(candidate: Candidate) -> float:
+def _price(candidate: Candidate, is_one_way: bool) -> float:
     if candidate.role is Role.FRICTION:
-        return _PRICE[Role.FRICTION] - _PLAINEST * str(candidate.term).isidentifier()
+        # On a single pass, perspective and a tilted camera look much like friction.
+        return _PRICE[Role.UNUSUAL if is_one_way else Role.FRICTION] - _PLAINEST * candidate.is_viscous
     return _PRICE[candidate.role] + 2 * max(candidate.term.degree - 1, 0) * (candidate.role is Role.UNUSUAL)
 
 
-def _novelty(library: Sequence[Candidate], columns: Array, coefficients: Array) -> Array:
-    """The Gram matrix of what each term adds to its equation's ordinary ones, over the acceleration."""
-    columns = columns[np.isfinite(columns).all(axis=1)]
+def _contributions(library: Sequence[Candidate], columns: Array, coefficients: Array) -> tuple[Array, Array]:
+    """Each term's size, and the Gram matrix of what it adds to the ordinary ones, over its acceleration."""
+    columns = columns[:: len(columns) // 5000 + 1].copy()
     left = np.zeros_like(columns)
     for equation in {candidate.equation for candidate in library}:
         own = [j for j, c in enumerate(library) if c.equation == equation]
+        columns[:, own] /= np.linalg.norm(columns[:, own] @ coefficients[own]) or np.inf
         ordinary = columns[:, [j for j in own if library[j].role is not Role.UNUSUAL]]
         ordinary = np.column_stack([ordinary, np.ones(len(columns))])
         explained = ordinary @ _solve_scaled(ordinary.T @ ordinary, ordinary.T @ columns[:, own])
-        left[:, own] = (columns[:, own] - explained) / (
-            np.linalg.norm(columns[:, own] @ coefficients[own]) or np.inf
-        )
-    return left.T @ left
+        left[:, own] = columns[:, own] - explained
+    return np.linalg.norm(columns, axis=0), left.T @ left
 
 
 def _solve_scaled(gram: Array, moments: Array) -> Array:
