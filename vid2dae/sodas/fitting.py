@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import fdtri
+from scipy.special import fdtrc
 
 from vid2dae.series import Array
 from vid2dae.sodas.moments import ROUNDING, SYSTEMATIC_FREEDOM, run_means
@@ -15,102 +15,118 @@ from vid2dae.sodas.windows import Windows
 ROUNDS = 3
 # Where a gradient vanishes, its noise is not known well enough to trust a window more than this much.
 MOST_TRUST = 30.0
-# A true relation fails the test this rarely by chance.
-FALSE_REJECTION = 2e-4
 # Real noise is never quite white: the averaged residual's variance may be this much above its share.
-SLACK = 1.15
+SLACK = 1.1
 # The residual's own roughness replaces the estimated noise, unless it is this much larger in variance.
-MOST_ROUGHNESS = 1.5
+MOST_ROUGHNESS = 2.0
 
 
-def fit_relation(windows: Windows, terms: Sequence[Term], *, per_run: bool = False) -> Relation:
-    """Fit `terms` with the first one's coefficient fixed at 1. With `per_run`, fit an invariant."""
-    samples = np.array([windows.unbiased(term) for term in terms])
-    sizes = np.sqrt(np.mean(samples**2, axis=1))
-    sizes[sizes == 0] = 1.0
-    samples /= sizes[:, None]
-    slopes = {name: (j, x / sizes[j, None]) for name, (j, x) in windows.slopes(list(terms)).items()}
-    raw = windows.mean(samples)
-    weights = np.ones(len(windows))
+def fit_relation(
+    windows: Windows, terms: Sequence[Term], *, per_run: bool = False, given: Array | None = None
+) -> Relation:
+    """Fit `terms` with the first one's coefficient fixed at 1, or only test the `given` coefficients.
+
+    With `per_run`, the sum need only be constant within each run.
+    """
+    windows = windows.measuring(frozenset().union(*(term.variables for term in terms)))
+    fit = _Fit(windows, list(terms), per_run)
     for _ in range(ROUNDS):
-        levels = run_means(raw, weights * windows.sizes, windows.run) if per_run else None
-        means = raw if levels is None else raw - levels[:, windows.run]
-        gram = (means * weights * windows.sizes) @ means.T
-        noise = _noise_matrix(windows, slopes, weights, len(terms))
-        ridge = ROUNDING * np.sum(weights * windows.sizes) * np.eye(len(terms))
-        eigenvalues, vectors = np.linalg.eig(np.linalg.solve(gram + ridge, noise + ridge))
-        direction = vectors[:, np.argmax(eigenvalues.real)].real
-        white, systematic, steepness = _variances(windows, slopes, direction)
-        variance = windows.mean(white) + windows.sizes * windows.mean(systematic)
-        used, weights = weights, 1 / np.maximum(variance, variance.mean() / MOST_TRUST)
-
-    freedom = max(1, len(windows) - per_run * len(np.unique(windows.run)) - len(terms) + 1)
-    residual = direction @ samples
-    if levels is not None:
-        residual = residual - np.repeat((direction @ levels)[windows.run], windows.sizes)
-    roughness = _roughness(windows, residual, white)
-    expected = min(roughness, MOST_ROUGHNESS) * windows.mean(white) + windows.sizes * windows.mean(systematic)
-    squares = windows.sizes * (direction @ means) ** 2
-    misfit = np.sum(squares / np.maximum(expected, expected.mean() / MOST_TRUST)) / freedom
-    limit = SLACK * fdtri(freedom, max(1.0, windows.rows / 2), 1 - FALSE_REJECTION)
-
-    scatter = max(np.sum(squares * used) / freedom, roughness * np.mean(windows.mean(white) * used))
-    if any(windows.tolerance.values()):
-        scatter *= max(1.0, freedom / SYSTEMATIC_FREEDOM)
-    first = (direction[0] or ROUNDING) / sizes[0]
-    explained = (direction @ gram @ direction) / (direction @ (noise + ridge) @ direction)
-    covariance = scatter * _sandwich(gram + ridge, explained * noise) / np.outer(sizes, sizes) / first**2
-    coefficients = direction / sizes / first
-    coefficients[0] = 1.0
+        fit.reweigh()
+        fit.solve(given)
+    first = (fit.direction[0] or ROUNDING) / fit.sizes[0]
+    coefficients = np.r_[1.0, (fit.direction / fit.sizes / first)[1:]]
+    roughness = fit.roughness()
+    misfit = fit.misfit(min(roughness, MOST_ROUGHNESS))
+    covariance = fit.covariance(roughness) / np.outer(fit.sizes, fit.sizes) / first**2
     return Relation(
         tuple(terms),
         coefficients,
-        covariance,
-        distance=float(np.sqrt(np.sum(residual**2) / (np.sum(steepness) or 1.0))),
+        covariance if given is None else np.zeros(covariance.shape),
+        distance=float(np.sqrt(np.sum(fit.residual() ** 2) / (np.sum(fit.steepness) or 1.0))),
         misfit=float(np.sqrt(misfit)),
-        holds=bool(misfit <= limit),
-        values=() if levels is None else tuple((direction @ levels / first).tolist()),
+        p_value=float(fdtrc(fit.freedom, windows.rows / 2, misfit / SLACK)),
+        values=tuple((fit.direction @ fit.levels / first).tolist()) if per_run else (),
     )
 
 
-def _noise_matrix(
-    windows: Windows, slopes: dict[str, tuple[list[int], Array]], weights: Array, size: int
-) -> Array:
-    noise = np.zeros((size, size))
-    share, lengths = (np.repeat(x, windows.sizes) for x in (weights / windows.sizes, windows.sizes))
-    for name, (which, slope) in slopes.items():
-        variance = windows.noise[name] ** 2 + lengths * windows.tolerance.get(name, 0.0) ** 2
-        noise[np.ix_(which, which)] += (slope * (share * variance)) @ slope.T
-    return noise
+class _Fit:
+    """The terms scaled to unit size, a unit `direction` of coefficients, and the noise that it carries."""
 
+    def __init__(self, windows: Windows, terms: list[Term], per_run: bool) -> None:
+        self.windows, self.per_run = windows, per_run
+        samples = np.array([windows.unbiased(term) for term in terms])
+        self.sizes = np.sqrt(np.mean(samples**2, axis=1))
+        self.sizes[self.sizes == 0] = 1.0
+        self.samples = samples / self.sizes[:, None]
+        self.slopes = {name: (j, x / self.sizes[j, None]) for name, (j, x) in windows.slopes(terms).items()}
+        self.raw_means = windows.mean(self.samples)
+        self.freedom = max(1, len(windows) - per_run * len(np.unique(windows.run)) - len(terms) + 1)
+        # At each row: the residual's white and systematic variance, and its squared gradient.
+        self.white, self.systematic, self.steepness = np.ones(windows.rows), *np.zeros((2, windows.rows))
 
-def _variances(windows: Windows, slopes: dict[str, tuple[list[int], Array]], direction: Array) -> Array:
-    """At each row: the residual's white and systematic variance, and its squared gradient."""
-    parts = np.zeros((3, windows.rows))
-    parts[1] = ROUNDING
-    for name, (which, slope) in slopes.items():
-        square = (direction[which] @ slope) ** 2
-        parts[0] += square * windows.noise[name] ** 2
-        parts[1] += square * windows.tolerance.get(name, 0.0) ** 2
-        parts[2] += square
-    return parts
+    def variance(self, roughness: float = 1.0) -> Array:
+        """Of each window's mean residual, times its rows."""
+        windows = self.windows
+        variance = roughness * windows.mean(self.white) + windows.sizes * windows.mean(self.systematic)
+        return np.maximum(variance, variance.mean() / MOST_TRUST)
 
+    def reweigh(self) -> None:
+        """Form the Gram matrices of the terms and of their noise, with the present direction's weights."""
+        windows, weights, size = self.windows, 1 / self.variance(), len(self.sizes)
+        self.levels = np.zeros((size, windows.run[-1] + 1))
+        if self.per_run:
+            self.levels = run_means(self.raw_means, weights * windows.sizes, windows.run)
+        self.means = self.raw_means - self.levels[:, windows.run]
+        self.noise = ROUNDING * np.sum(weights * windows.sizes) * np.eye(size)
+        self.gram = (self.means * weights * windows.sizes) @ self.means.T + self.noise
+        share, lengths = (np.repeat(x, windows.sizes) for x in (weights / windows.sizes, windows.sizes))
+        for name, (which, slope) in self.slopes.items():
+            variance = windows.noise[name] ** 2 + lengths * windows.tolerance.get(name, 0.0) ** 2
+            self.noise[np.ix_(which, which)] += (slope * (share * variance)) @ slope.T
 
-def _roughness(windows: Windows, residual: Array, white: Array) -> float:
-    """The residual's white variance over the expected one. No signal leaks into it if the relation holds."""
-    run = np.repeat(windows.run, windows.sizes)
-    inside = run[2:] == run[:-2]
-    floor = white.mean() / MOST_TRUST
-    if not inside.any() or floor == 0:
-        return 1.0
-    expected = np.convolve(np.maximum(white, floor), [1, 4, 1], "valid")
-    usual = np.convolve(white, [1, 4, 1], "valid") / expected
-    return float(np.sum((np.diff(residual, 2) ** 2 / expected)[inside]) / (np.sum(usual[inside]) or 1.0))
+    def solve(self, given: Array | None) -> None:
+        if given is None:
+            eigenvalues, vectors = np.linalg.eig(np.linalg.solve(self.gram, self.noise))
+            direction = vectors[:, np.argmax(eigenvalues.real)].real
+        else:
+            direction = given * self.sizes
+        self.direction = direction / np.linalg.norm(direction)
+        self.white, self.systematic, self.steepness = np.zeros((3, self.windows.rows))
+        self.systematic += ROUNDING
+        for name, (which, slope) in self.slopes.items():
+            square = (self.direction[which] @ slope) ** 2
+            self.white += square * self.windows.noise[name] ** 2
+            self.systematic += square * self.windows.tolerance.get(name, 0.0) ** 2
+            self.steepness += square
 
+    def residual(self) -> Array:
+        levels = (self.direction @ self.levels)[self.windows.run]
+        return self.direction @ self.samples - np.repeat(levels, self.windows.sizes)
 
-def _sandwich(gram: Array, noise: Array) -> Array:
-    """The covariance of all coefficients but the first, when the terms themselves are noisy."""
-    covariance = np.zeros(gram.shape)
-    bread = np.linalg.pinv((gram - noise)[1:, 1:], rcond=ROUNDING / 100, hermitian=True)
-    covariance[1:, 1:] = bread @ gram[1:, 1:] @ bread
-    return covariance
+    def misfit(self, roughness: float) -> float:
+        """The reduced χ² of the windows' mean residuals."""
+        squares = self.windows.sizes * (self.direction @ self.means) ** 2
+        return float(np.sum(squares / self.variance(roughness)) / self.freedom)
+
+    def roughness(self) -> float:
+        """The residual's white variance over the expected one. No signal leaks in if the relation holds."""
+        run = np.repeat(self.windows.run, self.windows.sizes)
+        inside = run[2:] == run[:-2]
+        if not inside.any() or not self.white.any():
+            return 1.0
+        expected = np.convolve(self.white, [1, 4, 1], "valid")[inside]
+        weights = 1 / np.maximum(expected, expected.mean() / MOST_TRUST)
+        return float(np.diff(self.residual(), 2)[inside] ** 2 @ weights / (expected @ weights))
+
+    def covariance(self, roughness: float) -> Array:
+        """Of the direction with its first entry held, by the sandwich rule for noisy regressors."""
+        white_share = np.mean(self.windows.mean(self.white) / self.variance())
+        scatter = max(self.misfit(1.0), roughness * white_share)
+        if any(self.windows.tolerance.values()):
+            scatter *= max(1.0, self.freedom / SYSTEMATIC_FREEDOM)
+        ratio = (self.direction @ self.gram @ self.direction) / (self.direction @ self.noise @ self.direction)
+        curvature = (self.gram - ratio * self.noise)[1:, 1:]
+        bread = np.linalg.pinv(curvature, rcond=ROUNDING / 100, hermitian=True)
+        covariance = np.zeros(self.gram.shape)
+        covariance[1:, 1:] = scatter * bread @ self.gram[1:, 1:] @ bread
+        return covariance

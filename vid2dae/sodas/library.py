@@ -14,7 +14,7 @@ from vid2dae.series import Array
 from vid2dae.sodas.terms import ONE, Combination, Factor, Term, Values, cos, sin, variable
 
 # The search holds a few matrices of this size squared and tries every pair of terms.
-MOST_TERMS = 2000
+MOST_TERMS = 1000
 # The relative step of a central difference that balances truncation against rounding.
 STEP = 1e-5
 

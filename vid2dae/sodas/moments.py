@@ -64,7 +64,7 @@ class Moments:
         return least * len(self.windows) / (self.freedom - size + 1)
 
     def cost(self, supports: Sequence[Support] | Indices) -> Array:
-        """Twice the negative log likelihood, with the noise's overall scale left free, plus the terms' price."""
+        """Minus twice the log likelihood, with the noise's scale left free, plus the terms' price."""
         rows = np.asarray(supports, np.intp).reshape(len(supports), -1)
         return self.weight * np.log(self.ratios(rows)) + self.price[rows].sum(axis=1)
 
@@ -78,7 +78,7 @@ def run_means(means: Array, weights: Array, run: Indices) -> Array:
 def _trust(windows: Windows, terms: Sequence[Term]) -> Array:
     """A weight for each window: lower in runs that are noisier than the rest."""
     names = sorted(frozenset().union(*(term.variables for term in terms)))
-    variances = np.array([windows.noise[name][windows.starts] ** 2 for name in names])
+    variances = np.array([windows.mean(windows.noise[name] ** 2) for name in names])
     return 1 / np.mean(variances / variances.mean(axis=1, keepdims=True), axis=0)
 
 

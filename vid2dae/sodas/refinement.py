@@ -5,12 +5,64 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vid2dae.series import Array
+from vid2dae.sodas.moments import Moments
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import Term, Values
+from vid2dae.sodas.terms import Term
 
-# After substituting one noisy relation in another, a term below this share of the largest has cancelled.
+# After substituting one noisy relation in another, a weight below this share of its parts has cancelled.
 CANCELLED = 0.05
+# The spectrum is taken from about this many evenly spread rows.
+SPECTRUM_ROWS = 5000
+
+
+class Complexity:
+    """Orders terms by degree, as the paper does, then by which variable should leave the library first."""
+
+    def __init__(self, first_to_go: Sequence[str]) -> None:
+        self.first_to_go = tuple(dict.fromkeys(first_to_go))
+
+    def __call__(self, term: Term) -> tuple[int, tuple[int, ...], str]:
+        powers = (sum(p for part, p in term.powers if name in part.variables) for name in self.first_to_go)
+        return term.degree, tuple(powers), str(term)
+
+    def sort(self, terms: Sequence[Term]) -> list[Term]:
+        """The most complex first."""
+        return sorted(terms, key=self, reverse=True)
+
+
+class Reduction:
+    """What is left of a library once each relation has removed its most complex term and the multiples.
+
+    Relations act lowest degree first. Terms that are already gone are substituted before one picks its own.
+    """
+
+    def __init__(
+        self, library: Sequence[Term], relations: Sequence[Relation], complexity: Complexity
+    ) -> None:
+        self.complexity, self.library = complexity, list(library)
+        self.steps: list[tuple[Term | None, list[Term]]] = [(None, self.library)]
+        self._rules: dict[Term, dict[Term, float]] = {}
+        for relation in sorted(relations, key=lambda r: max(term.degree for term in r.terms)):
+            weights = self.normal_form(relation)
+            removed = max(weights, key=complexity)
+            rule = {term: -weight / weights[removed] for term, weight in weights.items() if term != removed}
+            self._rules.setdefault(removed, rule)
+            self.library = [term for term in self.library if not removed.divides(term)]
+            self.steps.append((removed, self.library))
+
+    def normal_form(self, relation: Relation) -> dict[Term, float]:
+        """The same sum with no multiple of a removed term."""
+        weights = dict(zip(relation.terms, relation.coefficients.tolist(), strict=True))
+        result, gross = dict(weights), {term: abs(weight) for term, weight in weights.items()}
+        while reducible := [(term, gone) for term in result for gone in self._rules if gone.divides(term)]:
+            term, gone = max(reducible, key=lambda pair: self.complexity(pair[0]))
+            weight = result.pop(term)
+            for part, factor in self._rules[gone].items():
+                product = term / gone * part
+                result[product] = result.get(product, 0.0) + weight * factor
+                gross[product] = gross.get(product, 0.0) + abs(weight * factor)
+        kept = {term: weight for term, weight in result.items() if abs(weight) > CANCELLED * gross[term]}
+        return kept if any(term.degree for term in kept) else weights
 
 
 @dataclass(frozen=True)
@@ -18,7 +70,7 @@ class Spectrum:
     """The library after `removed` and its multiples were dropped (None: at the start).
 
     `singular_values` are those of its columns scaled to unit length. `nullity` counts the directions in
-    which it does not rise above the noise.
+    which the library does not rise above the noise.
     """
 
     removed: Term | None
@@ -31,61 +83,26 @@ class Spectrum:
         return values[0] / max(values[-1], values[0] * float(np.finfo(float).eps))
 
 
-class Complexity:
-    """Orders terms by degree, then by which variable should leave the library first."""
-
-    def __init__(self, first_to_go: Sequence[str]) -> None:
-        self.first_to_go = tuple(first_to_go)
-
-    def __call__(self, term: Term) -> tuple[int, tuple[int, ...], str]:
-        powers = (
-            sum(p for factor, p in term.powers if name in factor.variables) for name in self.first_to_go
-        )
-        return term.degree, tuple(powers), str(term)
-
-    def sort(self, terms: Sequence[Term]) -> list[Term]:
-        """The most complex first."""
-        return sorted(terms, key=self, reverse=True)
-
-
-def refine(
-    library: Sequence[Term], relations: Sequence[Relation], complexity: Complexity
-) -> list[tuple[Term, list[Term]]]:
-    """For each relation, lowest degree first: the term that it removes and the library that remains.
-
-    A relation may hold terms that are already gone. They are substituted before its own is picked.
-    """
-    rules: dict[Term, dict[Term, float]] = {}
-    steps, remaining = [], list(library)
-    for relation in sorted(relations, key=lambda r: max(term.degree for term in r.terms)):
-        weights = dict(zip(relation.terms, relation.coefficients.tolist(), strict=True))
-        reduced = _substitute(weights, rules, complexity)
-        removed = max(reduced, key=complexity)
-        rules.setdefault(removed, {t: -w / reduced[removed] for t, w in reduced.items() if t != removed})
-        remaining = [term for term in remaining if not removed.divides(term)]
-        steps.append((removed, remaining))
-    return steps
-
-
-def _substitute(
-    weights: dict[Term, float], rules: dict[Term, dict[Term, float]], complexity: Complexity
-) -> dict[Term, float]:
-    """The normal form of a sum: no term is a multiple of one that a rule replaces."""
-    result = dict(weights)
-    gross = {term: abs(weight) for term, weight in weights.items()}
-    while reducible := [(term, gone) for term in result for gone in rules if gone.divides(term)]:
-        term, gone = max(reducible, key=lambda pair: complexity(pair[0]))
-        weight = result.pop(term)
-        for part, factor in rules[gone].items():
-            product = term / gone * part
-            result[product] = result.get(product, 0.0) + weight * factor
-            gross[product] = gross.get(product, 0.0) + abs(weight * factor)
-    kept = {term: weight for term, weight in result.items() if abs(weight) > CANCELLED * gross[term]}
-    return kept if any(term.degree for term in kept) else weights
-
-
-def triangle(terms: Sequence[Term], values: Values) -> Array:
-    """A square matrix whose columns have the same singular values, in any subset, as the unit-length terms."""
-    matrix = np.column_stack([term.evaluate(values) for term in terms])
+def spectra(moments: Moments, reduction: Reduction) -> list[Spectrum]:
+    """The spectrum of the library at each step of its refinement."""
+    stride = 1 + moments.windows.rows // SPECTRUM_ROWS
+    values = {name: column[::stride] for name, column in moments.windows.values.items()}
+    matrix = np.column_stack([term.evaluate(values) for term in moments.terms])
     lengths = np.linalg.norm(matrix, axis=0)
-    return np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1.0), mode="r")
+    triangle = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1.0), mode="r")
+    found = []
+    for removed, library in reduction.steps:
+        kept = [moments.terms.index(term) for term in library]
+        singular = np.linalg.svd(triangle[:, kept], compute_uv=False)
+        singular = np.pad(singular, (0, len(kept) - len(singular)))
+        found.append(Spectrum(removed, tuple(singular.tolist()), _nullity(moments, kept)))
+    return found
+
+
+def _nullity(moments: Moments, kept: list[int]) -> int:
+    if not kept:
+        return 0
+    gram, noise = (matrix[np.ix_(kept, kept)] for matrix in (moments.gram, moments.noise))
+    # Noise alone spreads the eigenvalues of a sample covariance up to the Marchenko-Pastur edge.
+    edge = (1 + np.sqrt(len(kept) / len(moments.windows))) ** 2
+    return int(np.sum(np.linalg.eigvalsh(gram - edge * noise) < 0))

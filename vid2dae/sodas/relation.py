@@ -7,6 +7,10 @@ import numpy as np
 
 from vid2dae.series import Array
 from vid2dae.sodas.terms import Combination, Term, Values, evaluate_sum, format_sum
+from vid2dae.sodas.windows import slope
+
+# A true relation fails the test this rarely by chance.
+FALSE_REJECTION = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +23,7 @@ class Relation:
         covariance: of the coefficients.
         distance: the RMS distance of the samples from the relation, in the data's units.
         misfit: the time-averaged residual over what noise and tolerance explain; about 1 if it holds.
-        holds: whether that misfit passes the test against the noise.
+        p_value: the chance that noise gives a true relation so large a misfit.
         doubtful: whether the data leave open that it is an accident, or that a rival is the true form.
         rivals: other sets of terms that fit about as well.
         values: an invariant's value in each run (NaN for a run with no complete row).
@@ -30,7 +34,7 @@ class Relation:
     covariance: Array
     distance: float = np.nan
     misfit: float = np.nan
-    holds: bool = True
+    p_value: float = 1.0
     doubtful: bool = False
     rivals: tuple[tuple[Term, ...], ...] = ()
     values: tuple[float, ...] = ()
@@ -41,12 +45,22 @@ class Relation:
         return self.terms[0]
 
     @property
+    def holds(self) -> bool:
+        """Whether the misfit passes the test against the noise."""
+        return self.p_value > FALSE_REJECTION
+
+    @property
     def stderr(self) -> Array:
         return np.sqrt(np.abs(np.diag(self.covariance)))
 
     @property
     def variables(self) -> frozenset[str]:
         return frozenset().union(*(term.variables for term in self.terms))
+
+    @property
+    def is_long(self) -> bool:
+        """Whether more than two of its terms vary: enough to approximate smooth data by accident."""
+        return sum(term.degree > 0 for term in self.terms) > 2
 
     @property
     def combination(self) -> Combination:
@@ -57,15 +71,11 @@ class Relation:
 
     def gradient(self, values: Values, names: Sequence[str]) -> Array:
         """The (samples, names) partial derivatives."""
-        slopes = (
-            [
-                (weight * inner, part)
-                for weight, term in self.combination
-                for inner, part in term.derivative(name)
-            ]
-            for name in names
-        )
-        return np.column_stack([evaluate_sum(slope, values) for slope in slopes])
+        slopes = np.zeros((len(next(iter(values.values()))), len(names)))
+        for weight, term in self.combination:
+            for name in sorted(term.variables.intersection(names)):
+                slopes[:, names.index(name)] += weight * evaluate_sum(slope(term, name), values)
+        return slopes
 
     def __str__(self) -> str:
         return format_sum(self.combination)

@@ -8,8 +8,8 @@ import numpy as np
 from vid2dae.series import Array
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.moments import Moments
+from vid2dae.sodas.pool import CLEAR_MARGIN
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.search import RIVAL_MARGIN
 from vid2dae.sodas.stepwise import Cost, Support, stepwise
 from vid2dae.sodas.terms import Term
 from vid2dae.sodas.windows import Windows
@@ -36,7 +36,7 @@ def explain(windows: Windows, target: Term, candidates: Sequence[Term]) -> Relat
         tried |= stepwise(cost, len(moments.terms), start, keep=[0], most=most)
     best, *others = sorted(tried, key=tried.__getitem__)
     relation = fit_relation(windows, [moments.terms[j] for j in best])
-    close = [s for s in others if tried[s] < tried[best] + RIVAL_MARGIN]
+    close = [s for s in others if tried[s] < tried[best] + CLEAR_MARGIN]
     rivals = tuple(tuple(moments.terms[j] for j in support) for support in close)
     return replace(relation, doubtful=bool(rivals) or not relation.holds or len(best) == 1, rivals=rivals)
 

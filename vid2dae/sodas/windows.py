@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 
 import numpy as np
 
-from vid2dae.series import Array, Indices, TimeSeries
+from vid2dae.series import Array, Indices, Mask, TimeSeries
 from vid2dae.sodas.terms import Combination, Term, Values
 
 # Enough windows to test a relation of several terms; more would only dilute a smooth residual.
@@ -31,9 +31,10 @@ class Windows:
     tolerance: dict[str, float]
     starts: Indices
     run: Indices  # of each window
+    measured: dict[str, Mask] = field(default_factory=dict)  # for each column in which gaps were bridged
 
     @classmethod
-    def of(cls, series: TimeSeries, noise: Array, tolerance: dict[str, float]) -> Windows:
+    def of(cls, series: TimeSeries, noise: Array, tolerance: dict[str, float], measured: Mask) -> Windows:
         """Cut a series that has no missing values."""
         starts = _cut(series, noise)
         rows = np.arange(len(series))
@@ -44,7 +45,17 @@ class Windows:
         values, levels = (
             {name: table[rows, j] for j, name in enumerate(series.names)} for table in (series.values, noise)
         )
-        return cls(values, levels, tolerance, starts, series.run[rows[starts]])
+        bridged = {name: measured[rows, j] for j, name in enumerate(series.names) if not measured[:, j].all()}
+        return cls(values, levels, tolerance, starts, series.run[rows[starts]], bridged)
+
+    def measuring(self, names: frozenset[str]) -> Windows:
+        """Only the rows in which these columns were really measured, unless too few are left."""
+        masks = [self.measured[name] for name in names & self.measured.keys()]
+        if not masks or np.count_nonzero(keep := np.logical_and.reduce(masks)) < LEAST_WINDOWS / 4:
+            return self
+        windows, starts = np.unique(np.repeat(np.arange(len(self)), self.sizes)[keep], return_index=True)
+        values, noise = ({name: table[name][keep] for name in names} for table in (self.values, self.noise))
+        return Windows(values, noise, self.tolerance, starts, self.run[windows])
 
     def __len__(self) -> int:
         return len(self.starts)
@@ -87,19 +98,20 @@ class Windows:
         for j, term in enumerate(terms):
             known: dict[Term, Array] = {}
             for name in sorted(term.variables):
-                if slope := _slope(term, name):
-                    found.setdefault(name, {})[j] = _total(slope, self.values, known)
+                if parts := slope(term, name):
+                    found.setdefault(name, {})[j] = _total(parts, self.values, known)
         return {name: (list(rows), np.array(list(rows.values()))) for name, rows in found.items()}
 
 
 @lru_cache(maxsize=4096)
-def _slope(term: Term, name: str) -> Combination:
+def slope(term: Term, name: str) -> Combination:
+    """`term.derivative(name)`, remembered."""
     return term.derivative(name)
 
 
 @lru_cache(maxsize=4096)
 def _curvature(term: Term, name: str) -> Combination:
-    return [(a * b, twice) for a, once in _slope(term, name) for b, twice in _slope(once, name)]
+    return [(a * b, twice) for a, once in slope(term, name) for b, twice in slope(once, name)]
 
 
 def _total(combination: Combination, values: Values, known: dict[Term, Array]) -> Array:

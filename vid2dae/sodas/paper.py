@@ -1,0 +1,114 @@
+"""The paper's search for the next relation: fit each term against the rest, and keep the best score."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from joblib import Parallel, delayed
+
+from vid2dae.sodas.fitting import fit_relation
+from vid2dae.sodas.independence import Surface
+from vid2dae.sodas.refinement import Reduction
+from vid2dae.sodas.regression import EXACT, Design, SparseFit
+from vid2dae.sodas.relation import Relation
+from vid2dae.sodas.terms import Term, Values, common_factor
+from vid2dae.sodas.windows import Windows
+
+# Past this condition number a library is singular, whether or not a refinement seems to improve it.
+SINGULAR = 1e8
+# The front of error against terms is past its knee once a term gains less than this factor,
+# unless more than this share of the variance is still unexplained.
+STEEP, POOR = 5.0, 1e-3
+# The Pareto knee: refinements stop when one gains less than this share of the best gain, in logarithms.
+KNEE = 0.3
+
+
+@dataclass
+class PaperSearch:
+    """Algorithm 1 of the paper on `smoothed` values. The final refit and its test use the raw `windows`."""
+
+    windows: Windows
+    smoothed: Values
+    solver: Any
+    alpha: float | None
+    threshold: float | None
+    score: str
+    condition_gain: float | None  # None: the count is given, so the condition number stops nothing
+    n_jobs: int | None
+
+    def propose(self, reduction: Reduction, accepted: Sequence[Relation]) -> Relation | None:
+        library = reduction.library
+        design = self._design(library)
+        fronts = Parallel(self.n_jobs)(
+            delayed(design.front)(j, self.solver, self.alpha, self.threshold) for j in design.varying
+        )
+        found = [
+            (fit, _reduced(self._terms(library, j, fit)))
+            for j, front in zip(design.varying, fronts, strict=True)
+            for fit in front
+            if any(fit.coefficients[design.varying])
+        ]
+        if not found:
+            return None
+        found = _up_to_the_knee(found)
+        # Exact relations tie in R², and the simplest of them is taken.
+        _, terms = max(
+            found, key=lambda f: (f[0].score(self.score), -len(f[1]), -sum(t.degree for t in f[1]))
+        )
+        relation = fit_relation(self.windows, reduction.complexity.sort(terms))
+        if not self._improves(reduction, [*accepted, relation]):
+            return None
+        is_new = Surface(self.windows, accepted).is_cut_by(relation)
+        return replace(relation, doubtful=not (relation.holds and is_new))
+
+    def explain(self, target: Term, candidates: Sequence[Term]) -> Relation:
+        """The relation of one target within its restricted library."""
+        library = list(dict.fromkeys([target, *candidates]))
+        fit = self._design(library).fit(0, self.solver, self.alpha, self.threshold)
+        relation = fit_relation(self.windows, self._terms(library, 0, fit))
+        return replace(relation, doubtful=not relation.holds)
+
+    def _design(self, library: Sequence[Term]) -> Design:
+        return Design(np.column_stack([term.evaluate(self.smoothed) for term in library]))
+
+    @staticmethod
+    def _terms(library: Sequence[Term], target: int, fit: SparseFit) -> list[Term]:
+        return [library[j] for j in (target, *np.flatnonzero(fit.coefficients).tolist())]
+
+    def _improves(self, reduction: Reduction, relations: Sequence[Relation]) -> bool:
+        """Whether the last relation lowers the library's condition number enough to be kept."""
+        if self.condition_gain is None:
+            return True
+        start, complexity = reduction.steps[0][1], reduction.complexity
+        libraries = (Reduction(start, relations[:k], complexity).library for k in range(len(relations) + 1))
+        logs = np.log([self._condition(library) for library in libraries])
+        gains = -np.diff(logs)
+        enough = max(np.log(self.condition_gain), KNEE * gains.max())
+        return bool(logs[-2] > np.log(SINGULAR) or gains[-1] > enough)
+
+    def _condition(self, library: Sequence[Term]) -> float:
+        matrix = np.column_stack([term.evaluate(self.smoothed) for term in library] or [np.ones(1)])
+        lengths = np.linalg.norm(matrix, axis=0)
+        return float(
+            min(np.linalg.cond(matrix / np.where(lengths > 0, lengths, 1.0)), 1 / np.finfo(float).eps)
+        )
+
+
+def _up_to_the_knee(found: list[tuple[SparseFit, list[Term]]]) -> list[tuple[SparseFit, list[Term]]]:
+    """The fits no longer than the first knee of the Pareto front of all of them.
+
+    Past it lie such things as the square of a true relation, whose R² is higher still.
+    """
+    lengths = np.array([max(fit.size, 2) for fit, _ in found])
+    errors = np.array([fit.unexplained for fit, _ in found])
+    steps = np.unique(lengths)
+    front = np.array([errors[lengths <= length].min() for length in steps])
+    flat = np.append(front[1:] * STEEP > front[:-1], True) & (front < max(POOR, front[-1] * STEEP))
+    knee = steps[np.argmax(front <= EXACT if front[-1] <= EXACT else flat)]
+    return [pair for pair, length in zip(found, lengths, strict=True) if length <= knee]
+
+
+def _reduced(terms: Sequence[Term]) -> list[Term]:
+    factor = common_factor(terms)
+    return [term / factor for term in terms]

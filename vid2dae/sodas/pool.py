@@ -1,0 +1,191 @@
+"""Sets of terms that nearly sum to zero, gathered from a library and kept in order of simplicity."""
+
+from collections.abc import Container, Iterable, Sequence
+from itertools import combinations
+from math import comb
+
+import numpy as np
+
+from vid2dae.series import Indices, Mask
+from vid2dae.sodas.moments import Moments
+from vid2dae.sodas.stepwise import Support, stepwise
+from vid2dae.sodas.terms import ONE, Term
+
+# A set of terms is worth a closer look if its squared residual is within this factor of the noise.
+PROMISING = 3.0
+# A relation needs this many windows for each term; with fewer, something always fits.
+WINDOWS_PER_TERM = 4
+# No relation has more terms than a general quadric in four variables, nor is pruned from more than this.
+MOST_TERMS, MOST_PRUNED = 15, 45
+# Each term is grown into a relation up to this many terms; longer ones are found from their variables.
+MOST_GROWN = 4
+# Only this many sets are grown at each size, and this many subsets of variables tried at each count.
+BEAM, MOST_SUBSETS = 150, 1500
+# A set's size counts each term as 1, each degree above the first and each variable as this.
+DEGREE_SIZE, VARIABLE_SIZE = 1.5, 0.75
+# The cost that outweighs one unit of size.
+SIZE_PRICE = 8.0
+# Misfits of true relations scatter by this many standard deviations, which must not decide their order.
+CHANCE = 3.5
+# A difference in cost of this much is odds of twenty to one.
+CLEAR_MARGIN = 6.0
+# Exploring costs a stepwise search each; past this many, the library is full of accidents.
+MOST_EXPLORED = 400
+
+
+class Pool:
+    """Starts with every pair of terms and the linear relations; `deepen` adds longer sets."""
+
+    def __init__(self, moments: Moments) -> None:
+        self.moments, self.terms = moments, moments.terms
+        self.index = {term: j for j, term in enumerate(self.terms)}
+        self._constant = (self.index[ONE],) if ONE in self.index else ()
+        self._most = int(np.clip(moments.freedom // WINDOWS_PER_TERM, 3, MOST_TERMS))
+        self._costs: dict[Support, float] = {}  # of every set ever offered
+        self._ranks: dict[Support, tuple[float, float, Support]] = {}  # of those not yet discarded
+        self._explored: set[Support] = set()
+        # A term that is zero within the noise would complete any set into a relation.
+        alone = moments.ratios(np.arange(len(self.terms))[:, None])
+        self._usable = [j for j, term in enumerate(self.terms) if alone[j] > PROMISING or term == ONE]
+        self._grow(self._usable, 2)
+        self.deepen([j for j in self._usable if self.terms[j].degree <= 1])
+
+    def positions(self, library: Sequence[Term]) -> list[int]:
+        remaining = set(library)
+        return [j for j in self._usable if self.terms[j] in remaining]
+
+    def variables(self, support: Iterable[int]) -> frozenset[str]:
+        return frozenset().union(*(self.terms[j].variables for j in support))
+
+    def first(self, but: Container[Support]) -> Support:
+        """The simplest set that fits as well as chance allows, or () when there is none."""
+        return min((rank for rank in self._ranks.values() if rank[2] not in but), default=(0, 0, ()))[2]
+
+    def discard(self, support: Support) -> None:
+        del self._ranks[support]
+
+    def deepen(self, among: list[int]) -> None:
+        self._grow(among, MOST_GROWN)
+        self._by_variables(among)
+
+    def explore(self, support: Support, among: list[int]) -> bool:
+        """Look for a better set near this one, once. Returns whether it looked."""
+        if support in self._explored:
+            return False
+        self._explored.add(support)
+        if len(self._explored) > MOST_EXPLORED:
+            self.discard(support)
+        else:
+            self._descend(support, among)
+        return True
+
+    def neighbours(self, support: Support, among: list[int]) -> list[Support]:
+        """Other promising sets with no more terms, the closest in cost first."""
+        rests = combinations(support, len(support) - 1)
+        self._offer(np.array([(*rest, j) for rest in rests for j in among if j not in support]))
+        available = {*among, *support}
+        others = (
+            s for s in self._costs if s != support and len(s) <= len(support) and available.issuperset(s)
+        )
+        return sorted(others, key=lambda other: self.handicap(other, support))
+
+    def handicap(self, other: Support, support: Support) -> float:
+        """How much less likely `other` is than `support`, as a cost."""
+        return (
+            self._costs[other] - self._costs[support] + SIZE_PRICE * (self._size(other) - self._size(support))
+        )
+
+    def _size(self, support: Support) -> float:
+        curved = sum(max(self.terms[j].degree - 1, 0) for j in support)
+        return len(support) + DEGREE_SIZE * curved + VARIABLE_SIZE * len(self.variables(support))
+
+    def _offer(self, supports: Indices) -> None:
+        """Pool the promising ones among sets of one length."""
+        if not len(supports) or not 1 < supports.shape[1] <= self._most:
+            return
+        supports = np.sort(supports[self.moments.ratios(supports) < PROMISING])
+        if not len(supports):
+            return
+        costs = self.moments.cost(supports)
+        misfits = costs - self.moments.price[supports].sum(axis=1)
+        excesses = np.maximum(misfits - CHANCE * np.sqrt(2 * self.moments.weight), 0.0)
+        for support, cost, excess in zip(map(tuple, supports.tolist()), costs, excesses, strict=True):
+            if support not in self._costs:
+                self._costs[support] = cost
+                self._ranks[support] = self._size(support) + excess / SIZE_PRICE, cost, support
+
+    def _descend(self, start: Support, among: Iterable[int]) -> None:
+        choices = np.array(sorted({*among, *start}))
+        tried = stepwise(
+            lambda supports: self.moments.cost(choices[np.array(supports, np.intp)]),
+            len(choices),
+            np.searchsorted(choices, start).tolist(),
+            most=self._most,
+        )
+        best = min(tried, key=tried.__getitem__)
+        found = choices[list(best)]
+        self._offer(found[None, :])
+        if set(start) < set(found.tolist()) and tried[best] < self._costs[start] - CLEAR_MARGIN:
+            self.discard(start)
+
+    def _grow(self, among: list[int], length: int) -> None:
+        """Fit each term against the rest: with its best partner, then the best third, and so on."""
+        others = np.array([j for j in among if j not in self._constant], np.intp)
+        seeds = others[:, None]
+        for count in range(2, min(length, len(others), self._most - len(self._constant)) + 1):
+            grown = np.column_stack([np.repeat(seeds, len(others), axis=0), np.tile(others, len(seeds))])
+            parent = np.repeat(np.arange(len(seeds)), len(others))
+            fresh = np.all(grown[:, :-1] != grown[:, -1:], axis=1) & ~self._holds_a_shorter(grown)
+            grown, parent = np.sort(grown[fresh]), parent[fresh]
+            ratios = self.moments.ratios(self._with_constant(grown))
+            found = np.unique(grown[ratios < PROMISING], axis=0)
+            self._offer(found)
+            self._offer(self._with_constant(found))
+            order = np.argsort(ratios, kind="stable")[np.count_nonzero(ratios < PROMISING) :]
+            best = order[np.sort(np.unique(parent[order], return_index=True)[1])]
+            seeds = np.unique(grown[best[:BEAM]], axis=0)
+
+    def _holds_a_shorter(self, supports: Indices) -> Mask:
+        """Which rows contain a set that is already pooled, and so fit only on its account."""
+        count, length = supports.shape
+        contains = np.zeros(count, bool)
+        known = [[j for j in support if j not in self._constant] for support in self._costs]
+        ordered = np.sort(supports)
+        for size in range(2, length):
+            digits = len(self.terms) ** np.arange(size)
+            codes = np.array([s for s in known if len(s) == size], np.intp).reshape(-1, size) @ digits
+            for part in combinations(range(length), size):
+                contains |= np.isin(ordered[:, part] @ digits, codes)
+        return contains
+
+    def _by_variables(self, among: list[int]) -> None:
+        """Prune all the terms in a few variables: this finds relations that no short sum approximates."""
+        names = sorted(self.variables(among))
+        holding: list[frozenset[str]] = []
+        for count in (k for k in range(1, len(names) + 1) if comb(len(names), k) <= MOST_SUBSETS):
+            groups: dict[int, dict[frozenset[str], Support]] = {}
+            for chosen in map(frozenset, combinations(names, count)):
+                if not any(smaller <= chosen for smaller in holding):
+                    support = tuple(j for j in among if self.terms[j].variables <= chosen)
+                    if 1 < len(support) <= min(self.moments.freedom - 2, MOST_PRUNED):
+                        groups.setdefault(len(support), {})[chosen] = support
+            for group in groups.values():
+                ratios = self.moments.ratios(np.array(list(group.values())))
+                for (chosen, support), ratio in zip(group.items(), ratios, strict=True):
+                    if ratio < PROMISING:
+                        holding.append(chosen)
+                        self._prune(support)
+
+    def _prune(self, support: Support) -> None:
+        """Drop the least useful term for as long as that lowers the cost."""
+        cost = self.moments.cost([support])[0]
+        while len(support) > 2:
+            shorter = list(combinations(support, len(support) - 1))
+            costs = self.moments.cost(shorter)
+            if costs.min() > cost:
+                break
+            support, cost = shorter[int(costs.argmin())], costs.min()
+        self._offer(np.array([support]))
+
+    def _with_constant(self, supports: Indices) -> Indices:
+        return np.column_stack([supports, *(np.full(len(supports), j) for j in self._constant)])
