@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from vid2dae import report
 from vid2dae.errors import InputError
 from vid2dae.model import Model
-from vid2dae.model.parts import Quantity, Still
+from vid2dae.model.parts import Quantity, Run, Still
+from vid2dae.report.excerpt import close_up
 from vid2dae.report.network import layout
 
 
@@ -118,6 +119,22 @@ def test_a_phase_portrait_draws_velocity_against_angle(pendulum, observed, ax):
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("θ (rad)", "θ' (rad/s)")
     angle, speed = drawn(ax, "simulation").T
     assert (np.diff(speed**2 / 2 - 12 * np.cos(angle)) < 1e-6).all()
+
+
+def test_a_pendulum_that_loops_is_drawn_within_one_turn(pendulum, observed, ax):
+    looping = replace(pendulum, runs=(Run(0.0, 4.0, {"theta": 0.0, "theta_dot": 12.0}, 400),))
+    angle = drawn(report.plot_phase(observed(looping), ax=ax), "simulation")[:, 0]
+    assert 3 < np.nanmax(np.abs(angle)) <= np.pi
+    assert np.nanmax(np.abs(np.diff(angle))) < 0.2
+
+
+def test_of_a_hundred_swings_the_page_shows_thirty(pendulum, observed):
+    period = 2 * np.pi / np.sqrt(12)
+    long = replace(pendulum, runs=(Run(0.0, 100 * period, {"theta": 0.1, "theta_dot": 0.0}, 2000),))
+    part, sentence = close_up(observed(long), "theta")
+    assert part.evidence.states.t[-1] == pytest.approx(30 * period, rel=0.05)
+    assert sentence == "A part of the record."
+    assert close_up(observed(pendulum), "theta")[1] == ""
 
 
 def test_what_cannot_be_plotted_is_explained(enzyme, observed, ax):

@@ -104,7 +104,7 @@ def test_a_console_gets_only_what_it_can_print(pendulum):
 
 def test_a_large_grid_is_abridged_without_hiding_doubts(ring):
     model = ring(500)
-    doubted = (*model.constraints[:-1], replace(model.constraints[-1], doubtful=True))
+    doubted = tuple(replace(rule, doubtful=rule.solves_for == "P_99") for rule in model.constraints)
     lines = describe(replace(model, constraints=doubted)).splitlines()
     assert len(lines) < 50
     assert max(map(len, lines)) <= WIDTH

@@ -28,6 +28,13 @@ def given_or_new(ax: Axes | None) -> Axes:
     return plt.subplots(layout="constrained")[1]
 
 
+def legend_above(ax: Axes) -> None:
+    """A legend that covers nothing, with dots large enough to see."""
+    legend = ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    for line in legend.get_lines():
+        line.set_markersize(5)
+
+
 def literal(text: str) -> str:
     """Text that Matplotlib shows as it is, and never reads as a formula."""
     return one_line(text).replace("$", r"\$")

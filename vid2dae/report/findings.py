@@ -103,7 +103,7 @@ def _validation(model: Model, plain: Notation) -> Iterator[Row]:
         return
 
     def error(size: float) -> str:
-        return with_unit(plain.number(size, digits=2), check.unit)
+        return with_unit(plain.number(size, digits=2), check.unit or "data units")
 
     data = "the track" if model.system == "mechanics" else "the data"
     fit = f"follows {data} to" if model.status == "ok" else f"differs from {data} by"

@@ -18,6 +18,7 @@ from vid2dae.report.axes import (
     axis_label,
     evidence_of,
     given_or_new,
+    legend_above,
     time_label,
 )
 from vid2dae.series import Array, TimeSeries
@@ -83,8 +84,11 @@ def plot_phase(
 ) -> Axes:
     """The phase portrait: `y` against `x`, by default a coordinate's velocity against the coordinate."""
     across = trace_of(model, x, run)
-    up, ax = trace_of(model, y or partner(model, across.name), run), given_or_new(ax)
-    _compare(ax, across, (across.measured, up.measured), (across.simulated, up.simulated))
+    up, ax = trace_of(model, y or _partner(model, across.name), run), given_or_new(ax)
+    measured, simulated = across.measured, across.simulated
+    if any(q.is_angle for q in model.coordinates if q.name == across.name):
+        measured, simulated = _within_a_turn(measured), _within_a_turn(simulated)
+    _compare(ax, across, (measured, up.measured), (simulated, up.simulated))
     ax.set(xlabel=axis_label(model, across.name), ylabel=axis_label(model, up.name))
     return ax
 
@@ -96,7 +100,7 @@ def plottable(model: Model) -> list[str]:
     return list(dict.fromkeys([*(m.variable for m in model.dynamics if m.variable in known), *known]))
 
 
-def partner(model: Model, name: str) -> str:
+def _partner(model: Model, name: str) -> str:
     """What a phase portrait draws against `name`: its velocity, or else another variable."""
     others = [other for other in plottable(model) if other != name]
     if not others:
@@ -126,8 +130,14 @@ def trace_of(model: Model, name: str | None, run: int | None = None) -> Trace:
     return Trace(name, t, measured, simulated, runs, overlaid=bool((np.diff(t) <= 0).any()))
 
 
+def _within_a_turn(angle: Array) -> Array:
+    """Between -π and π, with a gap where the angle goes over the top."""
+    turns = np.round(angle / (2 * np.pi))
+    return np.where(np.abs(np.diff(turns, prepend=turns[0])) > 0, np.nan, angle - 2 * np.pi * turns)
+
+
 def _dots(ax: Axes, trace: Trace, x: Array, y: Array) -> None:
-    size = float(np.clip(60 / np.sqrt(len(x)), 1.2, 4))
+    size = float(np.clip(60 / np.sqrt(len(x)), 1.6, 4))
     for i, rows in enumerate(trace.runs):
         ax.plot(
             *(x[rows], y[rows], "o"),
@@ -149,6 +159,4 @@ def _compare(ax: Axes, trace: Trace, measured: tuple[Array, Array], simulated: t
     for i, rows in enumerate(trace.runs):
         ax.plot(x[rows], y[rows], color=trace.colours(i)[1], linewidth=0.9, label="_" if i else "simulation")
     ax.set(xlim=limits[0], ylim=limits[1])
-    ax.legend(
-        loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderaxespad=0, markerscale=1.5
-    )
+    legend_above(ax)

@@ -12,7 +12,17 @@ from vid2dae.model import Model
 from vid2dae.model.parts import Link
 from vid2dae.model.program import Program
 from vid2dae.model.syntax import names_in, read
-from vid2dae.report.axes import AMBER, BLUE, GREEN, PINK, SKY, axis_label, evidence_of, given_or_new
+from vid2dae.report.axes import (
+    AMBER,
+    BLUE,
+    GREEN,
+    PINK,
+    SKY,
+    axis_label,
+    evidence_of,
+    given_or_new,
+    legend_above,
+)
 from vid2dae.report.motion import MOST_POINTS
 from vid2dae.series import Array, TimeSeries
 
@@ -43,12 +53,14 @@ def plot_track(model: Model, *, ax: Axes | None = None) -> Axes:
         ax.set_axis_off()
         row = int(np.argmin(np.abs(data.t - still.t) + np.where(data.run == data.run[row], 0, np.inf)))
     else:
-        ax.set(xlabel=axis_label(model, found[0][0]), ylabel=axis_label(model, found[0][1]), aspect="equal")
+        x, y = (", ".join(axis_label(model, name) for name in axis[:3]) for axis in zip(*found, strict=True))
+        ax.set(xlabel=x, ylabel=y, aspect="equal")
     for i, marker in enumerate(found):
         track = place(_positions(data, marker)[:: -(-len(data) // MOST_POINTS)])
         colour = (SKY if still else BLUE, GREEN, PINK)[i % 3]
         size = float(np.clip(80 / np.sqrt(len(track)), 1, 4))
-        ax.plot(*track.T, "o", color=colour, markersize=size, markeredgewidth=0, label="_" if i else "track")
+        label = "_" if i else "track"
+        ax.plot(*track.T, "o", color=colour, markersize=size, markeredgewidth=0, label=label, rasterized=True)
     view = _corners(ax, still is not None)
     for rule in model.constraints:
         _draw_curve(ax, data, rule.expr, found, place)
@@ -57,7 +69,7 @@ def plot_track(model: Model, *, ax: Axes | None = None) -> Axes:
     for i, pair in enumerate(ends):
         ax.plot(*pair.T, "o-", color=AMBER, linewidth=1.8, markerfacecolor="none", label="_" if i else "link")
     _set_view(ax, view, ends, downward=still is not None or _y_points_down(model, data, links, found[0][1]))
-    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    legend_above(ax)
     return ax
 
 

@@ -67,13 +67,14 @@ def _encodes(text: str, encoding: str) -> bool:
 def _abridged(rows: list[Row]) -> list[Row]:
     if len(rows) <= MOST_ROWS:
         return rows
-    doubtful = sum(row.doubtful for row in rows[ABRIDGED_ROWS:])
-    return [*rows[:ABRIDGED_ROWS], Row(text=_more(len(rows) - ABRIDGED_ROWS, doubtful))]
+    end = ABRIDGED_ROWS // 2  # both ends, as a grid lists its generators first
+    hidden = rows[end:-end]
+    return [*rows[:end], Row(text=_more(len(hidden), sum(row.doubtful for row in hidden))), *rows[-end:]]
 
 
 def _more(count: int, doubtful: int = 0) -> str:
     marked = f" ({doubtful} doubtful)" if doubtful else ""
-    return f"... and {count} more{marked}, in the model file and the report"
+    return f"... {count} more{marked}, in the model file and the report"
 
 
 def _columns(rows: list[Row], encoding: str | None) -> Iterator[str]:
@@ -91,7 +92,7 @@ def _columns(rows: list[Row], encoding: str | None) -> Iterator[str]:
 def _laid_out(rows: list[Row], encoding: str | None) -> Iterator[str]:
     """Each row wrapped, with the asides in one column where they fit."""
     room = WIDTH - LABEL_WIDTH
-    wrapped = [_wrapped(_words(row, encoding), room, "    " if row.formula else "") for row in rows]
+    wrapped = [_wrapped(_words(row, encoding), room, "    " if row.formula else "  ") for row in rows]
     asides = [printable(one_line(row.aside), encoding) for row in rows]
     ends = [_width(lines[-1]) + 3 for lines in wrapped]
     fits = [end + _width(aside) <= room for end, aside in zip(ends, asides, strict=True)]
