@@ -127,3 +127,10 @@ def test_a_cluster_without_dask_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(InputError, match="pip install"):
         list(batch.run_all(make_jobs("a"), jobs=None, cluster="tcp://127.0.0.1:1"))
+
+
+def test_the_command_runs_on_a_cluster_whose_workers_are_in_another_folder(cluster, run, clip):
+    Path("notes.mp4").write_text("not a film")
+    done = run("track", clip, "notes.mp4", "-o", "tracks", "--cluster", cluster[0])
+    assert done.exit_code == 2 and "notes.mp4" in done.stderr
+    assert len(Path("tracks", f"{clip.stem}.csv").read_text().splitlines()) == 161

@@ -23,7 +23,7 @@ SAVE_EVERY_SECONDS = 5
 # A large grid's equations would overflow a spreadsheet's cell, which holds 32,767 characters.
 LONGEST_CELL = 2000
 # The terminal shows this many quantities; the file has them all.
-MOST_SHOWN = 4
+MOST_SHOWN = 6
 
 
 def model_row(model: Model) -> Row:

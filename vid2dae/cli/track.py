@@ -16,6 +16,7 @@ from vid2dae.cli.shared import (
     check_input,
     checked_output,
     checked_overlay,
+    command_line,
     force_option,
     named_output,
     note,
@@ -99,7 +100,7 @@ def track(videos: tuple[Path, ...], jobs: int | None, cluster: str | None, **val
     if failures:
         note(f"{len(failures)} of {len(videos)} clips were not tracked")
     if tracks := sorted([*finished, *written]):
-        suggest("discover", "--each", *_abridged(tracks))
+        note(f"Next: vid2dae discover --each {_shortened(tracks)}")
     click.get_current_context().exit(max((failure.status for failure in failures), default=Exit.OK))
 
 
@@ -166,6 +167,9 @@ def _track_many(
     return written, failed
 
 
-def _abridged(paths: Sequence[Path]) -> Sequence[Path | str]:
-    """Up to three paths; more would bury the advice."""
-    return paths if len(paths) <= 3 else [*paths[:2], "..."]
+def _shortened(paths: Sequence[Path]) -> str:
+    """The paths for a shell: by a wildcard if it matches just these, else in full."""
+    folder = paths[0].parent
+    if command_line(folder) == str(folder) and set(folder.glob("*.csv")) == set(paths):
+        return str(folder / "*.csv")
+    return command_line(*paths)
