@@ -66,6 +66,7 @@ def assemble(
         _summary(markers, xy, motion, clip),
         tuple(warnings),
         followed.first_frame,
+        (len(xy) - 1) / float(np.ptp(followed.t)),
         motion,
         calibration,
         picture,

@@ -30,6 +30,7 @@ class Track:
         summary: what was found, as lines for the user.
         warnings: what the user should check.
         first_frame: the number in the video of row 0.
+        playback_rate: frames a second as a player shows them, on average.
         camera_motion: (frames, 3, 3) maps from the first frame's pixels to each frame's; None on a tripod.
         calibration: the map from pixels to `unit`, if one was given.
         candidates: a PNG of the things that could be markers, if the choice or the tracking is in doubt.
@@ -42,6 +43,7 @@ class Track:
     summary: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     first_frame: int = 0
+    playback_rate: float = 30.0
     camera_motion: Array | None = None
     calibration: Calibration | None = None
     candidates: bytes | None = None
