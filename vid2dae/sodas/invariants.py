@@ -15,6 +15,8 @@ from vid2dae.sodas.windows import Windows
 
 # An invariant is loosely fixed if one more term leaves a coefficient this uncertain.
 LOOSE = 0.1
+# Among more terms than this, accidents outnumber any curved invariant, so only linear ones are sought.
+MOST_TERMS = 30
 
 
 def find_invariants(
@@ -30,6 +32,8 @@ def find_invariants(
     alone = (fit_relation(windows, [term], per_run=True) for term in terms if term.degree == 1)
     found = [setting for setting in alone if setting.holds]
     terms = Reduction(terms, found, complexity).library
+    if len(terms) > MOST_TERMS:
+        terms = [term for term in terms if term.degree == 1]
     if len(terms) < 2:
         return found
     search = Search(Moments(windows, terms, per_run=True), complexity)

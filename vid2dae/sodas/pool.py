@@ -13,6 +13,8 @@ from vid2dae.sodas.terms import ONE, Term
 
 # A set of terms is worth a closer look if its squared residual is within this factor of the noise.
 PROMISING = 3.0
+# ... and is a fair approximation within this factor.
+NEARLY = 12.0
 # A relation needs this many windows for each term; with fewer, something always fits.
 WINDOWS_PER_TERM = 4
 # No relation has more terms than a general quadric in four variables, nor is pruned from more than this.
@@ -21,6 +23,8 @@ MOST_TERMS, MOST_PRUNED = 15, 45
 MOST_GROWN = 4
 # Only this many sets are grown at each size, and this many subsets of variables tried at each count.
 BEAM, MOST_SUBSETS = 150, 1500
+# The subsets with the fewest variables are pruned, up to this many.
+MOST_HOLDING = 15
 # A set's size counts each term as 1, each degree above the first and each variable as this.
 DEGREE_SIZE, VARIABLE_SIZE = 1.5, 0.75
 # The cost that outweighs one unit of size.
@@ -30,7 +34,7 @@ CHANCE = 3.5
 # A difference in cost of this much is odds of twenty to one.
 CLEAR_MARGIN = 6.0
 # Exploring costs a stepwise search each; past this many, the library is full of accidents.
-MOST_EXPLORED = 400
+MOST_EXPLORED = 60
 
 
 class Pool:
@@ -44,10 +48,10 @@ class Pool:
         self._costs: dict[Support, float] = {}  # of every set ever offered
         self._ranks: dict[Support, tuple[float, float, Support]] = {}  # of those not yet discarded
         self._explored: set[Support] = set()
-        # A term that is zero within the noise would complete any set into a relation.
+        # A term that is nearly zero would complete any long set into a relation, so it is only paired.
         alone = moments.ratios(np.arange(len(self.terms))[:, None])
         self._usable = [j for j, term in enumerate(self.terms) if alone[j] > PROMISING or term == ONE]
-        self._grow(self._usable, 2)
+        self._grow(list(range(len(self.terms))), 2)
         self.deepen([j for j in self._usable if self.terms[j].degree <= 1])
 
     def positions(self, library: Sequence[Term]) -> list[int]:
@@ -70,26 +74,34 @@ class Pool:
 
     def explore(self, support: Support, among: list[int]) -> bool:
         """Look for a better set near this one, once. Returns whether it looked."""
-        if support in self._explored:
+        if support in self._explored or len(self._explored) >= MOST_EXPLORED:
             return False
         self._explored.add(support)
-        if len(self._explored) > MOST_EXPLORED:
-            self.discard(support)
-        else:
-            self._descend(support, among)
+        self._descend(support, among)
         return True
 
     def neighbours(self, support: Support, among: list[int]) -> list[Support]:
-        """Other promising sets with no more terms, the closest in cost first."""
+        """Other sets with no more terms that are about as likely, the likeliest first."""
         rests = combinations(support, len(support) - 1)
         self._offer(np.array([(*rest, j) for rest in rests for j in among if j not in support]))
         available = {*among, *support}
         others = (
             s for s in self._costs if s != support and len(s) <= len(support) and available.issuperset(s)
         )
-        return sorted(others, key=lambda other: self.handicap(other, support))
+        handicaps = sorted((self._handicap(other, support), other) for other in others)
+        return [other for handicap, other in handicaps if handicap < CLEAR_MARGIN]
 
-    def handicap(self, other: Support, support: Support) -> float:
+    def is_crowded(self, support: Support, among: list[int]) -> bool:
+        """Whether a term can be swapped for another as simple, and the sum still be nearly zero."""
+        swaps = [
+            (*(k for k in support if k != i), j)
+            for i in support
+            for j in among
+            if j not in support and 0 < self.terms[j].degree <= self.terms[i].degree
+        ]
+        return bool(swaps) and bool(self.moments.ratios(np.array(swaps)).min() < NEARLY)
+
+    def _handicap(self, other: Support, support: Support) -> float:
         """How much less likely `other` is than `support`, as a cost."""
         return (
             self._costs[other] - self._costs[support] + SIZE_PRICE * (self._size(other) - self._size(support))
@@ -100,13 +112,16 @@ class Pool:
         return len(support) + DEGREE_SIZE * curved + VARIABLE_SIZE * len(self.variables(support))
 
     def _offer(self, supports: Indices) -> None:
-        """Pool the promising ones among sets of one length."""
+        """Pool those sets, all of one length, that are promising and need each of their terms."""
         if not len(supports) or not 1 < supports.shape[1] <= self._most:
             return
         supports = np.sort(supports[self.moments.ratios(supports) < PROMISING])
         if not len(supports):
             return
         costs = self.moments.cost(supports)
+        shorter = (self.moments.cost(np.delete(supports, j, axis=1)) for j in range(supports.shape[1]))
+        needs_all = costs < np.min(list(shorter), axis=0)
+        supports, costs = supports[needs_all], costs[needs_all]
         misfits = costs - self.moments.price[supports].sum(axis=1)
         excesses = np.maximum(misfits - CHANCE * np.sqrt(2 * self.moments.weight), 0.0)
         for support, cost, excess in zip(map(tuple, supports.tolist()), costs, excesses, strict=True):
@@ -132,7 +147,7 @@ class Pool:
         """Fit each term against the rest: with its best partner, then the best third, and so on."""
         others = np.array([j for j in among if j not in self._constant], np.intp)
         seeds = others[:, None]
-        for count in range(2, min(length, len(others), self._most - len(self._constant)) + 1):
+        for _ in range(2, min(length, len(others), self._most - len(self._constant)) + 1):
             grown = np.column_stack([np.repeat(seeds, len(others), axis=0), np.tile(others, len(seeds))])
             parent = np.repeat(np.arange(len(seeds)), len(others))
             fresh = np.all(grown[:, :-1] != grown[:, -1:], axis=1) & ~self._holds_a_shorter(grown)
@@ -163,6 +178,8 @@ class Pool:
         names = sorted(self.variables(among))
         holding: list[frozenset[str]] = []
         for count in (k for k in range(1, len(names) + 1) if comb(len(names), k) <= MOST_SUBSETS):
+            if len(holding) == MOST_HOLDING:
+                break
             groups: dict[int, dict[frozenset[str], Support]] = {}
             for chosen in map(frozenset, combinations(names, count)):
                 if not any(smaller <= chosen for smaller in holding):
@@ -172,7 +189,7 @@ class Pool:
             for group in groups.values():
                 ratios = self.moments.ratios(np.array(list(group.values())))
                 for (chosen, support), ratio in zip(group.items(), ratios, strict=True):
-                    if ratio < PROMISING:
+                    if ratio < PROMISING and len(holding) < MOST_HOLDING:
                         holding.append(chosen)
                         self._prune(support)
 

@@ -25,7 +25,7 @@ EXACT = 1e-13
 
 @dataclass(frozen=True)
 class SparseFit:
-    """Least-squares `coefficients` on a support, and the share of the target's variance left `unexplained`."""
+    """Least-squares `coefficients` on a support, and the share of the variance left `unexplained`."""
 
     coefficients: Array
     unexplained: float

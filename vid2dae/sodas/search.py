@@ -2,31 +2,27 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import combinations, islice
+from itertools import islice
 
 import numpy as np
 
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.independence import Surface, leaves_freedom
 from vid2dae.sodas.moments import Moments
-from vid2dae.sodas.pool import CLEAR_MARGIN, Pool
+from vid2dae.sodas.pool import Pool
 from vid2dae.sodas.refinement import Complexity, Reduction
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.stepwise import Support
-from vid2dae.sodas.terms import ONE, common_factor
+from vid2dae.sodas.terms import ONE, Term, common_factor
 
-# A relation whose misfit is less likely than this is doubtful.
-STRAINED = 0.005
-# Without any one of its terms, a certain relation's squared residual is at least this much larger.
-CLEAR_NEED = 4.0
-# ... and where it is this much larger, the data are too exact for an accident.
-BEYOND_ACCIDENT = 1e7
-# A long relation is one of a crowd of approximations if this many others, no longer, nearly hold too.
-CROWD = 2
+# A relation is doubtful if its misfit is less likely than this, or a coefficient's relative error larger.
+STRAINED, BARELY_NEEDED = 0.005, 0.15
+# Coefficients this precise are no accident.
+BEYOND_ACCIDENT = 1e-5
 # Only this many of the nearest sets are fitted as possible rivals.
-MOST_RIVALS = 15
-# After this many doubtful candidates in one round, what is left in the pool is less certain still.
-MOST_DOUBTS = 6
+MOST_RIVALS = 8
+# After this many doubtful candidates or fits in one round, what is left in the pool is less certain still.
+MOST_DOUBTS, MOST_FITS = 5, 60
 
 
 class Search:
@@ -34,7 +30,7 @@ class Search:
 
     def __init__(self, moments: Moments, complexity: Complexity) -> None:
         self.moments, self.complexity, self.pool = moments, complexity, Pool(moments)
-        self._fitted: dict[Support, Relation | None] = {}
+        self._fitted: dict[Support, Relation] = {}
 
     def propose(self, reduction: Reduction, accepted: Sequence[Relation]) -> Relation | None:
         """The most certain relation that is independent of those `accepted`."""
@@ -47,10 +43,13 @@ class Search:
         return found
 
     def _best(self, active: list[int], surface: Surface, reduction: Reduction) -> Relation | None:
-        """The first certain relation in the pool, or else the first doubtful one."""
+        """The first certain relation in the pool, or else the most plausible doubtful one."""
         doubts: dict[Support, Relation] = {}
-        while len(doubts) < MOST_DOUBTS and (support := self.pool.first(but=doubts)):
-            if not leaves_freedom([r.variables for r in surface.accepted], self.pool.variables(support)):
+        budget = len(self._fitted) + MOST_FITS
+        while (
+            len(doubts) < MOST_DOUBTS and len(self._fitted) < budget and (support := self.pool.first(doubts))
+        ):
+            if not self._leaves_freedom(support, surface):
                 self.pool.discard(support)
             elif self.pool.explore(support, active):
                 continue
@@ -62,7 +61,24 @@ class Search:
                 doubts[support] = relation
             else:
                 return relation
-        return next(iter(doubts.values()), None)
+        return min(
+            doubts.values(),
+            key=lambda r: (r.p_value < STRAINED, r.is_long and r.leading.degree),
+            default=None,
+        )
+
+    def _leaves_freedom(self, support: Support, surface: Surface) -> bool:
+        return leaves_freedom([r.variables for r in surface.accepted], self.pool.variables(support))
+
+    def _fit(self, support: Support) -> Relation | None:
+        """The relation on these terms, unless they have a common factor: the pool has it without."""
+        if support not in self._fitted:
+            terms = self.complexity.sort([self.moments.terms[j] for j in support])
+            factor = common_factor(terms)
+            if factor != ONE and all(term / factor in self.pool.index for term in terms):
+                return None
+            self._fitted[support] = fit_relation(self.moments.windows, terms, per_run=self.moments.per_run)
+        return self._fitted[support]
 
     def _stands(self, relation: Relation, surface: Surface, reduction: Reduction) -> bool:
         """Whether it is new, and holds both as written and with the accepted relations substituted in."""
@@ -73,52 +89,32 @@ class Search:
             forms.append(fit_relation(self.moments.windows, terms, per_run=self.moments.per_run))
         return all(form.holds and not surface.is_near_a_crossing(form) for form in forms)
 
-    def _fit(self, support: Support) -> Relation | None:
-        """The relation on these terms, unless one of them is needless or they have a common factor."""
-        if support not in self._fitted:
-            self._fitted[support] = None
-            terms = self.complexity.sort([self.moments.terms[j] for j in support])
-            factor = common_factor(terms)
-            divisible = factor != ONE and all(term / factor in self.pool.index for term in terms)
-            shorter = self.moments.cost(list(combinations(support, len(support) - 1)))
-            if not divisible and shorter.min() > self.moments.cost([support])[0]:
-                self._fitted[support] = fit_relation(
-                    self.moments.windows, terms, per_run=self.moments.per_run
-                )
-        return self._fitted[support]
-
     def _weigh(
         self, relation: Relation, support: Support, active: list[int], surface: Surface, reduction: Reduction
     ) -> Relation:
-        """Mark a relation doubtful if a term is barely needed, or other terms would say the same."""
-        shorter = np.array(list(combinations(support, len(support) - 1)))
-        need = self.moments.ratios(shorter).min() / self.moments.ratios(np.array([support]))[0]
-        if need > BEYOND_ACCIDENT:
+        """Mark a relation doubtful if a term is barely needed, or other terms would do as well."""
+        error = np.max(relation.stderr / np.abs(relation.coefficients))
+        if error < BEYOND_ACCIDENT:
             return relation
-        rivals, crowd = [], 0
-        for other, rival in self._alternatives(relation, support, active, surface, reduction):
-            crowd += rival.leading.degree <= relation.leading.degree
-            if rival.holds and self.pool.handicap(other, support) < CLEAR_MARGIN:
-                rivals.append(rival.terms)
-        weak = need < CLEAR_NEED or relation.p_value < STRAINED
-        doubtful = bool(rivals) or weak or (relation.is_long and crowd >= CROWD)
-        return replace(relation, doubtful=bool(doubtful), rivals=tuple(rivals))
+        rivals = tuple(self._rivals(relation, support, active, surface, reduction))
+        weak = error > BARELY_NEEDED or relation.p_value < STRAINED
+        doubtful = weak or rivals or (relation.is_long and self.pool.is_crowded(support, active))
+        return replace(relation, doubtful=bool(doubtful), rivals=rivals)
 
-    def _alternatives(
+    def _rivals(
         self, relation: Relation, support: Support, active: list[int], surface: Surface, reduction: Reduction
-    ) -> Iterator[tuple[Support, Relation]]:
-        """Promising relations, no longer than this one, that would take its place and are not its disguise."""
-        after, form = surface.after(relation), reduction.normal_form(relation).keys()
-        groups = [r.variables for r in surface.accepted]
+    ) -> Iterator[tuple[Term, ...]]:
+        """Relations about as likely as this one that would take its place, and are not its disguise."""
+        form = reduction.normal_form(relation).keys()
         nearby = (
-            s for s in self.pool.neighbours(support, active) if leaves_freedom(groups, self.pool.variables(s))
+            other for other in self.pool.neighbours(support, active) if self._leaves_freedom(other, surface)
         )
-        for other in islice(nearby, MOST_RIVALS):
-            rival = self._fit(other)
+        for rival in map(self._fit, islice(nearby, MOST_RIVALS)):
             if (
                 rival is not None
-                and not after.is_cut_by(rival)
-                and surface.is_cut_by(rival)
+                and rival.holds
                 and reduction.normal_form(rival).keys() != form
+                and surface.is_cut_by(rival)
+                and not surface.after(relation).is_cut_by(rival)
             ):
-                yield other, rival
+                yield rival.terms

@@ -28,7 +28,7 @@ def smooth(
 ) -> TimeSeries:
     """Each column smoothed, or its first or second `derivative`, run by run at the true sample times.
 
-    The amount of smoothing follows each column's noise, unless a Savitzky-Golay `window` (in samples) is given.
+    Smoothing follows each column's noise, unless a Savitzky-Golay `window` (in samples) is given.
     """
     if kind not in KINDS or derivative not in (0, 1, 2):
         raise InputError(
