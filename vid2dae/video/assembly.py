@@ -80,7 +80,7 @@ def _markers(footage: Footage, choice: Choice, followed: Followed) -> list[_Mark
     ):
         name = colour_name(target.candidate.colour) if target.candidate else "patch"
         for place, path in _wanted(target, paths, number):
-            xy = np.where(partly_hidden(path[:, 2])[:, None], np.nan, path[:, :2])
+            xy = np.where(partly_hidden(path[:, 2:])[:, None], np.nan, path[:, :2])
             if np.isfinite(xy[:, 0]).sum() < _FEWEST_POINTS:
                 raise InputError(
                     f"{footage.clip.path}: the {name} marker could not be followed from frame to frame; "

@@ -22,7 +22,12 @@ from vid2dae.video.sightings import THRESHOLDS, Look, Sighting
 # Sightings of one thing differ by less than this factor in area, and this distance in colour.
 _SAME_AREA = 1.7
 _SAME_COLOUR = 70
+# A sighting with less than this fraction of the strength of another in its sample is not its equal.
 _OUTWEIGHED = 0.45
+# Contrasts that leave no doubt. Backgrounds vary far less in hue than in brightness.
+_CLEAR_HUE = 30
+_CLEAR_CONTRAST = 50
+_TRIALS = 6
 _FEWEST_SIGHTINGS = 3
 _GROUPS_PER_THRESHOLD = 3
 # Colour is the most trusted cue, since it ignores shadows; mere change is the least.
@@ -82,16 +87,14 @@ class Candidate:
         scatter = float(np.mean(abs(log_size(self["area"]) - log_size(typical.area))))
         places = _places(self.xy, min(self.radius / 2, self.diagonal / 100)) / self.count
         return {
+            **_looks(typical, self.threshold, self.cue),
             "compact": float(np.mean(_compactness(self["fill"], self["aspect"]))),
-            "sharp": _ramp(typical.softness / (3 + self.radius / 3), 2.2, 0.7),
             "steady": 1 / (1 + (scatter / 0.3) ** 2) / (1 + scatter),
             "regular": float(np.mean(np.minimum(seen, self.count) / np.maximum(seen, self.count))) ** 2
             * min(1, 4 / self.count),
             "present": (len(seen) / self.samples) ** 0.5,
             "moving": _ramp(places, 1, min(8, self.samples / 2))
             * _ramp(self.travel / self.diagonal, -0.05, 0.12),
-            "distinct": _ramp(typical.contrast, 0, 50) * _ramp(self.radius, 0.5, 4),
-            "well cut": _ramp(abs(self.threshold / typical.peak - 0.42), 1.5, 0.08),
             "trusted": _TRUST[self.cue.kind],
         }
 
@@ -100,22 +103,55 @@ class Candidate:
         return math.prod(self.merits.values())
 
 
-def find_candidates(scene: Scene, cues: Iterable[Cue], lingering: bool = False) -> list[Candidate]:
-    """Every candidate, the best first. One object is usually there several times, through different cues."""
+def find_candidates(
+    scene: Scene, cues: Iterable[Cue], lingering: bool = False, promise: float = 0.0
+) -> list[Candidate]:
+    """Every candidate, the best first. One object is usually there several times, through different cues.
+
+    To save time, a threshold is given up if a few samples show no blob with this much `promise` of a score.
+    """
     if scene.stage is None:
         return []
-    diagonal = math.hypot(*scene.background.shape[:2])
+    diagonal, samples = math.hypot(*scene.background.shape[:2]), len(scene.samples)
+    trials = range(1, samples, max(1, samples // _TRIALS))
     found = []
     for cue in cues:
         look = Look(scene, scene.stage, cue, lingering)
-        seen = [look.sightings(sample, THRESHOLDS) for sample in range(len(scene.samples))]
-        for threshold in THRESHOLDS:
-            sightings = [sighting for each in seen for sighting in each[threshold]]
+        seen = {sample: look.sightings(sample, THRESHOLDS) for sample in trials}
+        thresholds = [
+            t for t in THRESHOLDS if _promise([each[t] for each in seen.values()], t, cue) >= promise
+        ]
+        seen |= {
+            sample: look.sightings(sample, thresholds) for sample in range(samples) if sample not in seen
+        }
+        for threshold in thresholds:
+            sightings = [sighting for sample in range(samples) for sighting in seen[sample][threshold]]
             found += [
-                Candidate(cue, threshold, lingering, group, len(seen), diagonal)
-                for group in _groups(sightings, len(seen))
+                Candidate(cue, threshold, lingering, group, samples, diagonal)
+                for group in _groups(sightings, samples)
             ]
     return sorted(found, key=lambda candidate: -candidate.score)
+
+
+def _looks(sighting: Sighting, threshold: int, cue: Cue) -> dict[str, float]:
+    """The merits that one sighting can show."""
+    radius = math.sqrt(sighting.area / math.pi)
+    clear = _CLEAR_HUE if cue.kind == "hue" else _CLEAR_CONTRAST
+    return {
+        "compact": float(_compactness(sighting.fill, sighting.aspect)),
+        "sharp": _ramp(sighting.softness / (3 + radius / 3), 2.2, 0.7),
+        "distinct": _ramp(sighting.contrast, 0, clear) * _ramp(radius, 0.5, 4),
+        "well cut": _ramp(abs(threshold / sighting.peak - 0.42), 1.5, 0.08),
+    }
+
+
+def _promise(samples: Sequence[Sequence[Sighting]], threshold: int, cue: Cue) -> float:
+    """The looks of the best blob in the second best sample."""
+    best = [
+        max((math.prod(_looks(each, threshold, cue).values()) for each in seen), default=0.0)
+        for seen in samples
+    ]
+    return sorted([0.0, *best])[-2]
 
 
 def _groups(sightings: Sequence[Sighting], samples: int) -> Iterator[Array]:
@@ -163,8 +199,8 @@ def _distances(points: Array) -> Array:
     return np.sqrt(np.maximum(squares + squares[:, None] - 2 * points @ points.T, 0))
 
 
-def _compactness(fill: Array, aspect: Array) -> Array:
-    return np.clip((fill - 0.8) / 0.19, 0, 1) * np.clip((5 - aspect) / 3.8, 0, 1)
+def _compactness(fill: Array | float, aspect: Array | float) -> Array:
+    return np.interp(fill, (0.8, 0.99), (0, 1)) * np.interp(aspect, (1.2, 5), (1, 0))
 
 
 def _ramp(value: float, zero: float, one: float) -> float:

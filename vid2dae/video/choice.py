@@ -17,6 +17,9 @@ from vid2dae.video.sightings import Look
 # Scores: below the first a candidate is noise; above the second there is no doubt that it is a marker.
 POSSIBLE = 0.07
 CONVINCING = 0.4
+# Above this score no further search would find better, and below this promise none would find as good.
+_CLEAR = 0.6
+_PROMISE = 0.5
 # Fractions of the best score: above the first a candidate is a marker too; above the second, a rival.
 _COMPANION = 0.55
 _RIVAL = 0.45
@@ -54,12 +57,19 @@ class Choice:
 
 
 def choose(
-    scene: Scene, markers: int | None, points: Sequence[Array], colours: Sequence[Sequence[int]]
+    scene: Scene,
+    markers: int | None,
+    points: Sequence[Array],
+    colours: Sequence[Sequence[int]],
+    hasty: bool = False,
 ) -> Choice:
-    """What to follow. There are fewer targets than were asked for if some were not found."""
+    """What to follow. There are fewer targets than were asked for if some were not found.
+
+    A `hasty` choice skips the searches that seldom change it.
+    """
     first = scene.samples[0].picture
     named = [*colours, *(first[round(y), round(x)] for x, y in points)]
-    candidates = _candidates(scene, named)
+    candidates = _candidates(scene, named, bool(named or markers), hasty)
     things = _distinct(candidates)
     if points:
         return Choice(_at_points(scene, candidates, points), things)
@@ -68,7 +78,8 @@ def choose(
     return _best(things, markers)
 
 
-def _candidates(scene: Scene, named: Sequence[Sequence[int]]) -> list[Candidate]:
+def _candidates(scene: Scene, named: Sequence[Sequence[int]], thorough: bool, hasty: bool) -> list[Candidate]:
+    """Searches from the cheapest to the dearest, going on only while the result is in doubt."""
     if scene.stage is None:
         return []
     stage = scene.stage.slices
@@ -76,10 +87,18 @@ def _candidates(scene: Scene, named: Sequence[Sequence[int]]) -> list[Candidate]
     for colour in map(chroma, named):
         if abs(colour) > LEAST_CHROMA and all(math.cos(cue.hue - np.angle(colour)) < 0.98 for cue in hues):
             hues.append(Cue("hue", float(np.angle(colour))))
-    found = find_candidates(scene, [*hues, *COLOURLESS])
-    if not found or found[0].score < 1.5 * CONVINCING:
-        found += find_candidates(scene, [*hues, Cue("dark"), Cue("bright")], lingering=True)
+    found = find_candidates(scene, hues, promise=_PROMISE)
+    if not (hasty and _best_score(found) >= _CLEAR):
+        found += find_candidates(scene, COLOURLESS, promise=_PROMISE)
+    if not hasty and (thorough or _best_score(found) < CONVINCING):
+        found = find_candidates(scene, [*hues, *COLOURLESS])
+    if not hasty and _best_score(found) < _CLEAR:
+        found += find_candidates(scene, [*hues, Cue("dark"), Cue("bright")], lingering=True, promise=_PROMISE)
     return sorted((each for each in found if each.score >= POSSIBLE / 2), key=lambda each: -each.score)
+
+
+def _best_score(candidates: Sequence[Candidate]) -> float:
+    return max((candidate.score for candidate in candidates), default=0.0)
 
 
 def _distinct(candidates: Sequence[Candidate]) -> list[Candidate]:

@@ -21,14 +21,24 @@ _RIGID = 0.08
 
 
 def partly_hidden(sizes: Array) -> Mask:
-    """The rows in which a marker is smaller or larger than just before and after, so its centre is off."""
-    seen = np.flatnonzero(np.isfinite(sizes))
+    """The rows in which a marker is smaller or larger than just before and after, so its centre is off.
+
+    `sizes` is (rows, 2): log area, which blur alters too, and log bulk, which light does. Both must change.
+    """
+    seen = np.flatnonzero(np.isfinite(sizes[:, 0]))
     bitten = np.zeros(len(sizes), bool)
     if len(seen) > _NEIGHBOURS:
-        padded = np.pad(sizes[seen], _NEIGHBOURS // 2, mode="reflect")
-        change = abs(sizes[seen] - np.median(sliding_window_view(padded, _NEIGHBOURS), axis=1))
-        bitten[seen] = change > max(_LEAST_BITE, _BITE_SCATTERS * float(np.median(change)))
+        usual = np.column_stack([_running_median(column) for column in sizes[seen].T])
+        change = sizes[seen] - usual
+        change /= np.maximum(_LEAST_BITE, _BITE_SCATTERS * np.median(abs(change), axis=0))
+        bitten[seen] = (change > 1).all(axis=1) | (change < -1).all(axis=1)
     return bitten
+
+
+def _running_median(values: Array) -> Array:
+    windows = sliding_window_view(np.pad(values, _NEIGHBOURS // 2, mode="reflect"), _NEIGHBOURS)
+    blocks = np.array_split(windows, len(windows) // 4096 + 1)  # the median copies what it is given
+    return np.concatenate([np.median(block, axis=1) for block in blocks])
 
 
 def repeated_frames(xy: Array) -> Mask:

@@ -13,10 +13,12 @@ import numpy as np
 from vid2dae.series import Array
 from vid2dae.video.blobs import Blob, find_blobs, log_size
 from vid2dae.video.candidates import Candidate
+from vid2dae.video.centroids import centroid, matte
 from vid2dae.video.frames import Image
+from vid2dae.video.plates import clean_plate, flat_colour
 from vid2dae.video.result import mapped
 from vid2dae.video.scene import Scene, relit
-from vid2dae.video.sightings import Look, restless
+from vid2dae.video.sightings import restless
 from vid2dae.video.view import Box, View
 
 # The threshold follows the marker's peak between these multiples of its usual one, through blur and shade.
@@ -27,17 +29,26 @@ _COLOUR_LIMIT = 130
 _FILL_LIMIT = 0.25
 # The centroid's weights rise from none to full between these multiples of the threshold.
 _RAMP = (0.3, 1.8)
+# The same for a matte's cover, which is noisy near both ends.
+_MATTE_RAMP = (0.1, 0.9)
+# Blur adds this much to a blob's log area for each unit that it adds to its log aspect.
+_SMEAR = 0.7
 # A template must correlate this well with a patch.
 _LEAST_CORRELATION = 0.65
 _MOST_SEEDS = 8
 
 
 class Detection(NamedTuple):
-    """Where a marker may be, its log area, and its `mismatch`: 0 if just as usual, 1 at the limit."""
+    """Where a marker may be.
+
+    `size` and `bulk` are the logarithms of its area and of its summed contrast. `mismatch` is 0 if it looks
+    just as usual, and 1 at the limit.
+    """
 
     x: float
     y: float
     size: float
+    bulk: float
     mismatch: float
 
 
@@ -93,6 +104,7 @@ class BlobDetector:
         self._cue, self._threshold, self._usual = candidate.cue, candidate.threshold, candidate.typical
         self._length = self.radius * math.sqrt(float(np.quantile(candidate["aspect"], 0.9)))
         self._plate = clean_plate(candidate, scene)
+        self._colour = flat_colour(candidate, scene, self._plate)
         if self._cue.kind == "change":
             self._floor = restless(scene.unrest).astype(np.float32)
         else:
@@ -112,11 +124,19 @@ class BlobDetector:
         threshold = self._threshold * fading
         found = []
         for blob in find_blobs((excess > threshold).view(np.uint8), self._usual.area / 4):
-            size, mismatch = self._compared(blob, picture)
-            if mismatch < 1:
-                cover = self._excess(response[blob.box.slices], floor[blob.box.slices]) / threshold
-                across, down = _centroid(cover, blob)
-                found.append(Detection(box.left + across, box.top + down, size, mismatch))
+            if (mismatch := self._mismatch(blob, picture)) >= 1:
+                continue
+            near = blob.box.slices
+            if self._colour:
+                cover = matte(picture[near], shot.behind(self._plate, box)[near], self._colour)
+                across, down = centroid(cover, blob, *_MATTE_RAMP)
+            else:
+                cover = self._excess(response[near], floor[near])
+                across, down = centroid(cover / threshold, blob, *_RAMP)
+            bulk = math.log(max(float(excess[near].sum()), 1))
+            found.append(
+                Detection(box.left + across, box.top + down, float(log_size(blob.area)), bulk, mismatch)
+            )
         return found
 
     def anywhere(self, shot: Shot) -> list[Detection]:
@@ -125,7 +145,7 @@ class BlobDetector:
         excess = cv2.subtract(self._cue.response(shot.whole, plate), shot.behind(self._byte_floor, whole))
         mask = cv2.threshold(self._cue.smoothed(excess), 0.7 * self._threshold, 1, cv2.THRESH_BINARY)[1]
         seeds = find_blobs(mask, self._usual.area / 4, self._usual.area * 4)
-        seeds.sort(key=lambda seed: self._compared(seed, shot.whole)[1])
+        seeds.sort(key=lambda seed: self._mismatch(seed, shot.whole))
         return [
             found
             for seed in seeds[:_MOST_SEEDS]
@@ -143,12 +163,12 @@ class BlobDetector:
         usual = self._usual.contrast
         return (response - floor) * (usual / np.maximum(self._usual.level - floor, usual / 2))
 
-    def _compared(self, blob: Blob, picture: Image) -> tuple[float, float]:
-        """A blob's log area, and its mismatch with the marker."""
-        size = float(log_size(blob.area))
+    def _mismatch(self, blob: Blob, picture: Image) -> float:
+        growth = float(log_size(blob.area) - log_size(self._usual.area))
+        smear = _SMEAR * max(0, math.log(blob.aspect / self._usual.aspect))
         colour = cv2.mean(picture[blob.box.slices], blob.mask)[:3]
-        return size, math.hypot(
-            (size - float(log_size(self._usual.area))) / _SIZE_LIMIT,
+        return math.hypot(
+            max(growth - smear, -growth, 0) / _SIZE_LIMIT,
             math.dist(colour, self._usual[-3:]) / _COLOUR_LIMIT,
             max(0, self._usual.fill - blob.fill) / _FILL_LIMIT,
         )
@@ -187,54 +207,7 @@ class TemplateDetector:
             return []
         x = box.left + column + _vertex(*match[row, column - 1 : column + 2]) + self._offset[0]
         y = box.top + row + _vertex(*match[row - 1 : row + 2, column]) + self._offset[1]
-        return [Detection(x, y, 0.0, (1 - best) / (1 - _LEAST_CORRELATION))]
-
-
-def clean_plate(candidate: Candidate, scene: Scene) -> Image:
-    """The background without the marker, even where the marker spends most of the clip."""
-    stage = scene.stage
-    assert stage is not None, "a candidate moves"
-    covered = _covered(candidate, scene, stage)
-    rows, columns = np.nonzero(covered.mean(axis=0) > 0.25)
-    plate = scene.background.copy()
-    part = plate[stage.slices]
-    hidden = covered[:, rows, columns]
-    colours = np.stack([sample.picture[stage.slices][rows, columns] for sample in scene.samples])
-    colours[hidden] = 255  # sorts last, so the middle of the rest is the median of what was in view
-    in_view = len(hidden) - hidden.sum(axis=0)
-    part[rows, columns] = np.sort(colours, axis=0)[np.maximum(in_view - 1, 0) // 2, np.arange(len(rows))]
-    if (never := covered.all(axis=0)).any():
-        part[:] = cv2.inpaint(part, never.view(np.uint8), 3, cv2.INPAINT_TELEA)
-    return plate
-
-
-def _covered(candidate: Candidate, scene: Scene, stage: Box) -> Image:
-    """(samples, rows, columns): where on the stage the marker is, or something that looks like it."""
-    look = Look(scene, stage, candidate.cue, candidate.lingering)
-    covered = np.zeros((len(scene.samples), *stage.size[::-1]), np.uint8)
-    for sample, mask in enumerate(covered):
-        if candidate.cue.kind != "change" and not candidate.lingering:
-            mask[:] = cv2.dilate(
-                (look.excess(sample) > candidate.threshold).view(np.uint8), np.ones((7, 7), np.uint8)
-            )
-        for row in np.flatnonzero(candidate.sample == sample):
-            x, y = (candidate.xy[row] - stage[:2]).round().astype(int).tolist()
-            length = math.sqrt(candidate["area"][row] * candidate["aspect"][row] / math.pi)
-            cv2.circle(mask, (x, y), round(1.1 * length + 3), (1,), cv2.FILLED)
-    return covered.view(bool)
-
-
-def _centroid(cover: Image, blob: Blob) -> tuple[float, float]:
-    """The centre of a blob whose edge pixels count by how much of them it covers (1 at the threshold)."""
-    low, high = _RAMP
-    weights = ((cover - low) / (high - low)).clip(0, 1)
-    fringe = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (5, 5))
-    weights *= cv2.dilate(blob.mask, fringe)
-    np.maximum(weights, cv2.erode(blob.mask, fringe), out=weights)  # highlights and shading do not count
-    moments = cv2.moments(weights)
-    if moments["m00"] <= 0:
-        return blob.x, blob.y
-    return blob.box.left + moments["m10"] / moments["m00"], blob.box.top + moments["m01"] / moments["m00"]
+        return [Detection(x, y, 0.0, 0.0, (1 - best) / (1 - _LEAST_CORRELATION))]
 
 
 def _vertex(before: float, middle: float, after: float) -> float:

@@ -41,7 +41,7 @@ class Frame:
 
 
 class Clip:
-    """A video file that is known to decode.
+    """A video file that OpenCV can open.
 
     Attributes:
         width, height: of the upright picture.
@@ -55,16 +55,14 @@ class Clip:
         self.path = path
         self.cut_short = _check_file(path)
         with self._opened(threads=1) as capture:
+            self.width = int(capture.get(cv2.CAP_PROP_FRAME_WIDTH))
+            self.height = int(capture.get(cv2.CAP_PROP_FRAME_HEIGHT))
             self._check_size(capture)
             rate = capture.get(cv2.CAP_PROP_FPS)
             self.rate = rate if 0 < rate < 1e6 else _USUAL_RATE
             self.claimed_frames = max(0, int(capture.get(cv2.CAP_PROP_FRAME_COUNT)))
             across, down = capture.get(cv2.CAP_PROP_SAR_NUM), capture.get(cv2.CAP_PROP_SAR_DEN)
             self.pixel_aspect = across / down if min(across, down) > 0 else 1.0
-            first = capture.retrieve()[1] if any(capture.grab() for _ in range(_RETRIES)) else None
-            if first is None:
-                raise self._undecodable(capture)
-        self.height, self.width = first.shape[:2]
         self.mended_times = 0
         self.damaged = False
 
@@ -130,6 +128,8 @@ class Clip:
         while True:
             if not capture.grab():
                 if not any(capture.grab() for _ in range(_RETRIES)):
+                    if origin is None:
+                        raise self._undecodable(capture)
                     return
                 self.damaged = True
             stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1000
@@ -157,10 +157,11 @@ class Clip:
             capture.release()
 
     def _check_size(self, capture: cv2.VideoCapture) -> None:
-        width, height = capture.get(cv2.CAP_PROP_FRAME_WIDTH), capture.get(cv2.CAP_PROP_FRAME_HEIGHT)
-        if width * height > MOST_PIXELS:
+        if min(self.width, self.height) <= 0:
+            raise self._undecodable(capture)
+        if self.width * self.height > MOST_PIXELS:
             raise InputError(
-                f"{self.path}: frames of {width:.0f} × {height:.0f} are over the limit of "
+                f"{self.path}: frames of {self.width} × {self.height} are over the limit of "
                 f"{MOST_PIXELS // 10**6} megapixels; export the clip at a smaller size"
             )
 

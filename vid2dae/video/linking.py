@@ -30,7 +30,7 @@ class _Piece:
         steps = np.hypot(*np.diff(self.xy, axis=0).T)
         self.speed = float(np.max(steps / np.diff(self.t), initial=0))
         # Going somewhere counts, so that a look-alike at rest loses to a marker that is seen more briefly.
-        self.merit = float(np.sum((1 - table[1:, 5]) * (0.05 + np.minimum(steps / radius * 5, 1))))
+        self.merit = float(np.sum((1 - table[1:, -1]) * (0.05 + np.minimum(steps / radius * 5, 1))))
 
     def at(self, time: float) -> Array:
         """Its position carried straight on to a time before its start or after its end."""
@@ -45,16 +45,16 @@ class _Piece:
 def link(
     tracklets: Sequence[Tracklet], rows: int, count: int, radius: float, starts: Sequence[Array]
 ) -> Array:
-    """(rows, count, 3): each marker's x, y and log area. A tracklet that begins at one of `starts` is one."""
-    pieces = [_Piece(tracklet.table(), radius) for tracklet in tracklets]
-    paths = np.full((rows, count, 3), np.nan)
+    """(rows, count, 4): each marker's x, y, size and bulk. A tracklet that begins at one of `starts` is one."""
+    pieces = [_Piece(_without_false_start(tracklet.table(), radius), radius) for tracklet in tracklets]
+    paths = np.full((rows, count, 4), np.nan)
     chains: list[list[_Piece]] = [[] for _ in range(count)]
     for piece in sorted(_believed(pieces, rows, count, radius, starts), key=lambda piece: piece.t[0]):
         costs = [_joining_cost(chain, piece) for chain in chains]
         marker = int(np.argmin(costs))
         if costs[marker] < math.inf:
             chains[marker].append(piece)
-            paths[piece.rows, marker] = piece.table[:, 2:5]
+            paths[piece.rows, marker] = piece.table[:, 2:6]
     return paths
 
 
@@ -95,7 +95,11 @@ def _fits(piece: _Piece, kept: list[_Piece], count: int, radius: float, speed: f
 def _continues(first: _Piece, second: _Piece, radius: float) -> bool:
     if second.t[0] - first.t[-1] > _FORESIGHT:
         return math.dist(first.xy[-1], second.xy[0]) < radius
-    return _miss(first, second) < 2 * radius + math.dist(first.xy[-1], second.xy[0]) / 2
+    if len(first.t) >= len(second.t):  # the longer one knows its speed better
+        end, ahead, start = first.xy[-1], first.at(second.t[0]), second.xy[0]
+    else:
+        end, ahead, start = second.xy[0], second.at(first.t[-1]), first.xy[-1]
+    return math.dist(ahead, start) < 2 * radius + math.dist(ahead, end) / 2
 
 
 def _reaches(first: _Piece, second: _Piece, radius: float, speed: float) -> bool:
@@ -116,6 +120,15 @@ def _joining_cost(chain: list[_Piece], piece: _Piece) -> float:
         return math.inf
     haunts = np.concatenate([each.xy for each in chain[-10:]])
     return _miss(chain[-1], piece) + float(np.hypot(*(haunts - piece.xy[0]).T).min())
+
+
+def _without_false_start(table: Array, radius: float) -> Array:
+    """A tracklet's first step is taken before its speed is known, and may have come from something else."""
+    if len(table) < 3 or table[0, 0] == 0:
+        return table
+    back = _Piece(table[1:], radius).at(table[0, 1])
+    astray = math.dist(back, table[0, 2:4]) > 2 * radius + math.dist(back, table[1, 2:4])
+    return table[1:] if astray else table
 
 
 def _longest_run(mask: Array) -> slice:

@@ -32,7 +32,7 @@ class Followed:
     Attributes:
         first_frame: the number in the clip of row 0.
         t: (rows,) times.
-        paths: for each target, (rows, count, 3): x, y and log area.
+        paths: for each target, (rows, count, 4): x, y, size and bulk.
         radii: for each target.
         motion: (rows, 3, 3) the camera's, or None if it was taken to be still.
         unsteady: how many rows are empty because the background was lost.
@@ -61,11 +61,15 @@ class Footage:
         last = min(self.clip.claimed_frames, self.end * self.clip.rate)
         return max(0, round(last - self.start * self.clip.rate))
 
+    @property
+    def spacing(self) -> float:
+        """The least time between frames that are considered as samples."""
+        return _SAMPLING_SPACING if self.expected_frames > 200 else 0.0
+
     def sample(self, seconds: float = math.inf) -> list[Sample]:
         """Samples of the whole, or of its opening `seconds`."""
         sampler = Sampler(self.view)
-        spacing = _SAMPLING_SPACING if self.expected_frames > 200 else 0.0
-        with closing(self._frames("Looking", seconds, spacing)) as frames:
+        with closing(self._frames("Looking", seconds, self.spacing)) as frames:
             for frame in frames:
                 sampler.offer(frame)
         return sampler.samples

@@ -49,7 +49,7 @@ def run(path: Path, request: Request, calibration: Calibration | None, progress:
 
     guess = _guess(footage, request, points)
     if guess:
-        sampler = Sampler(footage.view)
+        sampler = Sampler(footage.view, footage.spacing)
         followed = footage.follow(guess[0], guess[1].targets, sampler)
         guessed, samples = guess[1], sampler.samples
         del guess
@@ -76,7 +76,7 @@ def _guess(footage: Footage, request: Request, points: Sequence[Array]) -> tuple
         if len(samples) < FEWEST_FRAMES:
             continue
         scene = Scene.of(samples)
-        choice = choose(scene, request.markers, points, request.colours)
+        choice = choose(scene, request.markers, points, request.colours, hasty=True)
         sure = all(target.candidate and target.candidate.score >= CONVINCING for target in choice.targets)
         if choice.targets and sure and not choice.doubtful:
             return scene, choice

@@ -32,14 +32,16 @@ class Sample:
 class Sampler:
     """Spreads its samples over the time in which something happens. The first frame is always kept."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: View, spacing: float = 0.0) -> None:
         self.samples: list[Sample] = []
-        self._view = view
+        self._view, self._spacing = view, spacing
         self._clocks: list[float] = []  # the active time at each sample
         self._clock = self._time = self._due = 0.0
         self._probe: Image | None = None
 
     def offer(self, frame: Frame) -> None:
+        if self.samples and frame.time < self._time + self._spacing:
+            return
         self._advance(frame)
         if self._clock < self._due:
             return

@@ -53,6 +53,10 @@ class Steadier:
         self.shift = 0.0
         self._set_key(self._grey(first))
 
+    @property
+    def has_corners(self) -> bool:
+        return len(self._corners) >= _FEWEST
+
     def update(self, picture: Image) -> bool:
         """Measure `motion` for the next picture. False, and no change, if the background was not found."""
         grey = self._grey(picture)
@@ -87,7 +91,7 @@ class Steadier:
 
     def _flow(self, grey: Image) -> tuple[Array, Array]:
         """The key's corners that were found in `grey`, and where."""
-        if len(self._corners) < _FEWEST:
+        if not self.has_corners:
             return self._corners, self._corners
         expected = mapped(self._from_key, self._corners).astype(np.float32)
         found, status, _ = cv2.calcOpticalFlowPyrLK(
@@ -106,6 +110,8 @@ class Steadier:
 
 def camera_motion(pictures: Sequence[Image]) -> list[Array | None] | None:
     """Each picture's motion from the first (None where unknown), or None if the camera stood still."""
+    if _stands_still(pictures):
+        return None
     steadier = Steadier(pictures[0])
     motions: list[Array | None] = [np.eye(3)]
     shifts = []
@@ -116,6 +122,15 @@ def camera_motion(pictures: Sequence[Image]) -> list[Array | None] | None:
     measured = sum(motion is not None for motion in motions)
     shaken = np.mean(np.array(shifts) > _LEAST_SHAKE) if shifts else 0.0
     return motions if measured >= 0.7 * len(pictures) and shaken >= 0.2 else None
+
+
+def _stands_still(pictures: Sequence[Image]) -> bool:
+    """A quick look at a few of the pictures, which settles the matter for most tripods."""
+    steadier = Steadier(pictures[0])
+    few = pictures[: 0 : -max(1, len(pictures) // 5)]
+    return not steadier.has_corners or all(
+        steadier.update(each) and steadier.shift <= _LEAST_SHAKE for each in few
+    )
 
 
 def _background_shift(before: Array, after: Array, agree: Image, area: int) -> float:

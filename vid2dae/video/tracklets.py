@@ -28,35 +28,36 @@ _FIRST_STEP = 0.2
 _ACCELERATION = 15.0
 # Look-alikes followed beside the markers, so that they are known for what they are.
 _SPARE = 3
+_COLUMNS = 2 + len(Detection._fields)
 
 
 class Tracklet:
-    """An unbroken run of detections, kept compactly: row, time, x, y, size and mismatch for each."""
+    """An unbroken run of detections, kept compactly: the row, the time and the `Detection` of each."""
 
     def __init__(self) -> None:
         self._numbers = array("d")
         self.missed = 0
 
     def __len__(self) -> int:
-        return len(self._numbers) // 6
+        return len(self._numbers) // _COLUMNS
 
     def add(self, row: int, time: float, detection: Detection) -> None:
         self._numbers.extend((row, time, *detection))
         self.missed = 0
 
     def table(self) -> Array:
-        return np.array(self._numbers).reshape(-1, 6)
+        return np.array(self._numbers).reshape(-1, _COLUMNS)
 
     @property
     def last_time(self) -> float:
-        return self._numbers[-5]
+        return self._numbers[1 - _COLUMNS]
 
     def expected(self, time: float) -> tuple[Array, float]:
         """Where it should be at `time`, and how far that is from where it last was."""
-        _, last, x, y = self._numbers[-6:-2]
+        _, last, x, y = self._numbers[-_COLUMNS : 4 - _COLUMNS]
         if len(self) == 1:
             return np.array([x, y]), 0.0
-        back = 6 * min(len(self), 3)  # two steps, so that one repeated frame does not stop it dead
+        back = _COLUMNS * min(len(self), 3)  # two steps, so that one repeated frame does not stop it dead
         _, before, x_before, y_before = self._numbers[-back : 4 - back]
         ahead = (time - last) / (last - before)
         dx, dy = (x - x_before) * ahead, (y - y_before) * ahead
@@ -102,7 +103,7 @@ class Follower:
         for detection in more:
             x, y = shot.steadied(detection.x, detection.y).tolist()
             if all(math.hypot(x - other.x, y - other.y) > self._detector.radius for other in found):
-                found.append(Detection(x, y, detection.size, detection.mismatch))
+                found.append(detection._replace(x=x, y=y))
 
     def _should_sweep(self, time: float, found: int) -> bool:
         if found >= max(self._count, sum(tracklet.missed == 0 for tracklet in self._live)):

@@ -1,4 +1,4 @@
-"""The working picture: the region of interest, shrunk by a whole factor.
+"""The working picture: the region of interest, halved until it is small enough.
 
 All searching and measuring is done in its pixels. Averaging blocks of pixels keeps a marker's centroid,
 so little is lost, and the cost of a frame no longer depends on the camera.
@@ -68,7 +68,7 @@ class View:
                 f"pixels each way, and the picture is {clip.width} × {clip.height}"
             )
         width, height = region.size
-        shrink = math.ceil(math.sqrt(width * height / _WORKING_PIXELS))
+        shrink = 2 ** max(0, math.ceil(math.log(width * height / _WORKING_PIXELS, 4)))
         return cls(region.left, region.top, shrink, Box(0, 0, width // shrink, height // shrink))
 
     @property
@@ -88,6 +88,6 @@ class View:
         """A copy of this part of the working picture, or of all of it."""
         box = box or self.whole
         part = self.region(image, box)
-        if self.shrink % 2 == 0 and self.shrink > 2:  # halving has a much faster path in OpenCV
-            part = cv2.resize(part, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-        return cv2.resize(part, box.size, interpolation=cv2.INTER_AREA)
+        while part.shape[0] > box.size[1]:
+            part = cv2.resize(part, (part.shape[1] // 2, part.shape[0] // 2), interpolation=cv2.INTER_AREA)
+        return part if self.shrink > 1 else part.copy()
