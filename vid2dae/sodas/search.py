@@ -55,7 +55,10 @@ class Search:
                 continue
             elif not (relation := self._fit(support)) or not self._stands(relation, surface, reduction):
                 self.pool.discard(support)
-            elif any(not surface.after(doubt).is_cut_by(relation) for doubt in doubts.values()):
+            elif any(
+                d.p_value > STRAINED and not surface.after(d).is_cut_by(relation) for d in doubts.values()
+            ):
+                # A longer way to say what is already in doubt is no more certain.
                 doubts[support] = replace(relation, doubtful=True)
             elif (relation := self._weigh(relation, support, active, surface, reduction)).doubtful:
                 doubts[support] = relation

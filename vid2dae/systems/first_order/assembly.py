@@ -1,0 +1,158 @@
+"""Putting the findings together as a model, with a status that they have earned."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vid2dae.model import Model, parts
+from vid2dae.model.notation import Notation
+from vid2dae.model.syntax import read
+from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.algebraic import AlgebraicFinder
+from vid2dae.sodas.relation import Relation
+from vid2dae.sodas.terms import Term, format_sum
+from vid2dae.systems.first_order.conserved import invariants
+from vid2dae.systems.first_order.draft import Draft
+from vid2dae.systems.first_order.priors import Priors
+from vid2dae.systems.first_order.system import Rule
+from vid2dae.systems.options import Options
+
+
+def assemble(
+    draft: Draft, series: TimeSeries, finder: AlgebraicFinder, options: Options, priors: Priors, outliers: int
+) -> Model:
+    words = Notation(series.names, series.labels)
+    constraints, accidents = _constraints(draft, options)
+    has_equations = draft.outcome is not None and not draft.is_hopeless
+    model = Model(
+        status="ok" if not draft.faults else "partial" if constraints or has_equations else "none",
+        system=priors.system,
+        variables=series.names,
+        labels=series.labels,
+        units=series.units,
+        time_unit=series.time_unit,
+        constraints=constraints,
+        invariants=_invariants([r for r in draft.findings.invariants if not r.doubtful]),
+        refinements=tuple(
+            parts.Refinement(s.removed and str(s.removed), s.singular_values, s.nullity, s.condition)
+            for s in finder.refinements_
+        ),
+        notes=(*draft.findings.notes, *_notes(finder, accidents, outliers, series, words)),
+        warnings=(*draft.faults, *_cautions(draft, options, words)),
+        evidence=parts.Evidence(series),
+    )
+    return _with_dynamics(model, draft, series, priors) if has_equations else model
+
+
+def _with_dynamics(model: Model, draft: Draft, series: TimeSeries, priors: Priors) -> Model:
+    outcome = draft.outcome
+    assert outcome is not None
+    system, data = outcome.fit.system, draft.findings.series
+    simulated = replace(outcome.pieces.series, values=outcome.fit.simulated)
+    if draft.follows:
+        totals = [r for r in draft.rules if r.values]
+        others = [r for r in draft.findings.invariants if r not in totals]
+        run = data.run[outcome.rows]
+        conserved = invariants(system, draft.errors, others, replace(simulated, run=simulated.run))
+        conserved = [*(draft.refitted(r) for r in totals), *conserved]
+        first = np.unique(run, return_index=True)[1]
+        values = draft.starts
+        model = replace(
+            model,
+            invariants=_invariants(
+                [replace(r, values=tuple(r.evaluate(values).tolist())) for r in conserved]
+                if len(first) > 1
+                else []
+            ),
+            quantities=tuple(priors.quantities(system, draft.covariance, draft.findings)),
+        )
+    shown = data.rows(outcome.rows)
+    return replace(
+        model,
+        dynamics=tuple(
+            parts.Equation(rule.variable, 1, _text(rule.weights, rule.terms), _listed(rule, error.weights))
+            for rule, error in zip(system.rates, draft.errors.rates, strict=True)
+        ),
+        validation=parts.Validation(100 * outcome.error, "%", outcome.horizon, outcome.restarted)
+        if outcome.error < 1e3
+        else None,
+        runs=tuple(
+            parts.Run(
+                float(data.t[rows][0]),
+                float(data.t[rows][-1]),
+                {name: float(x[k]) for name, x in draft.starts.items()},
+                rows.stop - rows.start,
+            )
+            for k, rows in enumerate(data.runs())
+        ),
+        evidence=parts.Evidence(shown, replace(shown, values=outcome.fit.simulated)),
+    )
+
+
+def _constraints(draft: Draft, options: Options) -> tuple[tuple[parts.Constraint, ...], list[Relation]]:
+    """The constraints, and the doubtful relations that the equations turn out not to keep."""
+    found, accidents = [], []
+    for relation in draft.findings.relations:
+        rule = draft.rules.get(relation)
+        if not rule and relation.doubtful and options.constraints is None and draft.breaks(relation):
+            accidents.append(relation)
+            continue
+        final = draft.refitted(relation)
+        listed = _listed(Rule("", final.terms, final.coefficients), final.stderr)
+        found.append(
+            parts.Constraint(str(final), listed, final.distance, final.doubtful, rule and rule.variable)
+        )
+    return tuple(found), accidents
+
+
+def _invariants(relations: Sequence[Relation]) -> tuple[parts.Invariant, ...]:
+    return tuple(parts.Invariant(str(r), r.values) for r in relations if np.all(np.isfinite(r.values)))
+
+
+def _text(weights: Array, terms: Sequence[Term]) -> str:
+    return format_sum(zip(weights.tolist(), terms, strict=True))
+
+
+def _listed(rule: Rule, stderr: Array) -> tuple[parts.Coefficient, ...]:
+    return tuple(
+        parts.Coefficient(str(term), float(weight), float(error) if 0 < error < np.inf else None)
+        for term, weight, error in zip(rule.terms, rule.weights, stderr, strict=True)
+    )
+
+
+def _notes(
+    finder: AlgebraicFinder, accidents: list[Relation], outliers: int, series: TimeSeries, words: Notation
+) -> list[str]:
+    notes = [
+        f"{words.symbol(name)} stays at {value:.4g} within its noise, so it is left out of the equations."
+        for name, value in finder.constants_.items()
+    ]
+    if outliers:
+        notes.append(f"{outliers} outlying value{'s were' if outliers > 1 else ' was'} set aside.")
+    notes += [
+        f"{words.expression(read(str(relation)))} = 0 fits these runs, but the equations do not keep it from other "
+        "starts, so it is taken for an accident. Runs that vary more initial values would settle that."
+        for relation in accidents
+    ]
+    if series.run[-1] == 0 and any(relation.leading.degree == 1 for relation in finder.relations_):
+        notes.append("With one run, a total that would differ between runs appears as a constraint.")
+    return notes
+
+
+def _cautions(draft: Draft, options: Options, words: Notation) -> list[str]:
+    relations, fixed = draft.findings.relations, {rule.variable for rule in draft.rules.values()}
+    cautions = [
+        f"the data do not keep {words.expression(read(str(relation)))} = 0: it misses by {relation.misfit:.1f} times the noise"
+        for relation in relations
+        if not relation.holds
+    ]
+    if options.constraints is not None and len(relations) < options.constraints:
+        cautions.append(
+            f"only {len(relations)} of the {options.constraints} constraints asked for hold in the data"
+        )
+    if unfixed := [words.symbol(name) for name in options.algebraic if name not in fixed]:
+        cautions.append(f"no relation fixes {', '.join(unfixed)}, which therefore cannot be algebraic")
+    return cautions

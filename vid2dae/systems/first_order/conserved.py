@@ -1,0 +1,79 @@
+"""Invariants as the rate equations imply them, which is sharper than the samples alone."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations, islice
+
+import numpy as np
+from scipy.special import chdtri
+
+from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.relation import Relation
+from vid2dae.sodas.terms import variable
+from vid2dae.systems.first_order.system import System
+
+# Rates cancel if what is left is this likely by chance, with each weight known no better than this share.
+CANCELLING, SHARPEST = 1e-3, 1e-4
+# A weight becomes a whole number or a half if it is this many relative errors from one.
+ROUNDING = 4.0
+# Subsets of the differential variables tried, smallest first.
+MOST_SUBSETS = 3000
+# A sum is kept by a simulation if it varies within runs by less than this share of its terms' variation.
+KEPT = 0.02
+
+
+def linear_invariants(system: System, errors: System) -> list[Relation]:
+    """The shortest independent weighted sums of differential variables whose rates cancel term by term."""
+    moving = [(rule, error) for rule, error in zip(system.rates, errors.rates, strict=True) if rule.terms]
+    terms = list(dict.fromkeys(term for rule, _ in moving for term in rule.terms))
+    rates, stderr = (np.array([[pair[k].weight(term) for term in terms] for pair in moving]) for k in (0, 1))
+    stderr = np.hypot(stderr, SHARPEST * rates)
+    subsets = (list(s) for size in range(2, len(moving) + 1) for s in combinations(range(len(moving)), size))
+    found: list[Relation] = []
+    covered: list[set[int]] = []
+    for subset in islice(subsets, MOST_SUBSETS):
+        if any(earlier <= set(subset) for earlier in covered) or set(subset) <= set().union(*covered):
+            continue
+        if (weights := _cancelling(rates[subset], stderr[subset])) is not None:
+            names = tuple(variable(moving[i][0].variable) for i in subset)
+            found.append(Relation(names, weights, np.zeros((len(subset),) * 2)))
+            covered.append(set(subset))
+    return found
+
+
+def _cancelling(rates: Array, stderr: Array) -> Array | None:
+    """Weights, the first being 1, that make these rows sum to zero within their errors."""
+    used = np.any(rates != 0, axis=0)
+    rates, stderr = rates[:, used], stderr[:, used]
+    if np.any(np.count_nonzero(rates, axis=0) < 2):
+        return None
+    weights = 1 / np.linalg.norm(rates, axis=1)
+    for _ in range(3):
+        whitened = rates / np.linalg.norm(stderr * weights[:, None], axis=0).clip(np.finfo(float).tiny)
+        weights = np.r_[1.0, np.linalg.lstsq(whitened[1:].T, -whitened[0])[0]]
+    relative = np.max(stderr[rates != 0] / np.abs(rates[rates != 0]))
+    halves = np.round(2 * weights) / 2
+    if np.all(np.abs(halves - weights) < min(ROUNDING * relative, 0.2) * np.abs(weights)):
+        return halves
+    misses = (weights @ rates) / np.linalg.norm(stderr * weights[:, None], axis=0).clip(np.finfo(float).tiny)
+    freedom = max(len(misses) - len(weights) + 1, 1)
+    return weights if np.sum(misses**2) < chdtri(freedom, CANCELLING) and np.all(weights != 0) else None
+
+
+def drift(relation: Relation, simulated: TimeSeries) -> float:
+    """How much the sum varies within the simulated runs, over how much its terms do."""
+    parts = np.array([weight * term.evaluate(simulated.columns) for weight, term in relation.combination])
+    for rows in simulated.runs():
+        parts[:, rows] -= parts[:, rows].mean(axis=1, keepdims=True)
+    return float(np.linalg.norm(parts.sum(axis=0)) / (np.linalg.norm(parts, axis=1).max() or 1.0))
+
+
+def invariants(
+    system: System, errors: System, found: Sequence[Relation], simulated: TimeSeries
+) -> list[Relation]:
+    """Those that the rates imply, then those `found` in the samples that are certain, kept and not the same."""
+    implied = linear_invariants(system, errors)
+    named = frozenset(system.algebraic).union(*(invariant.variables for invariant in implied))
+    others = [r for r in found if not r.doubtful and not r.variables <= named and drift(r, simulated) < KEPT]
+    starts = simulated.rows(np.array([rows.start for rows in simulated.runs()])).columns
+    return [replace(r, values=tuple(r.evaluate(starts).tolist())) for r in (*implied, *others)]

@@ -1,0 +1,46 @@
+"""What a domain may tell the first-order pipeline. The base class knows nothing."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from vid2dae.model.parts import Quantity
+from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.algebraic import AlgebraicFinder
+from vid2dae.sodas.relation import Relation
+from vid2dae.sodas.terms import Term
+from vid2dae.systems.first_order.system import System
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Relations, and the rows of the data in which they hold to within the noise and a `tolerance`."""
+
+    series: TimeSeries
+    noise: Array
+    relations: list[Relation]
+    invariants: list[Relation]
+    tolerance: dict[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+class Priors:
+    system = "generic"
+
+    def restate(self, findings: Findings, finder: AlgebraicFinder) -> Findings:
+        """The same relations in the domain's usual form, with doubts that the domain can settle removed."""
+        return findings
+
+    def approximate(self, findings: Findings) -> Findings | None:
+        """The findings with further relations that hold only roughly, or only in some rows."""
+        return None
+
+    def roles(self, findings: Findings) -> tuple[list[str], list[str]]:
+        """Variables that are algebraic by their place in the relations: those that drive rates, and the rest."""
+        return [], []
+
+    def likely_terms(self, findings: Findings) -> list[Term]:
+        """Terms that the rate equations should be tried with first."""
+        return []
+
+    def quantities(self, system: System, covariance: Array, findings: Findings) -> Sequence[Quantity]:
+        return ()

@@ -1,0 +1,122 @@
+"""Refining a DAE over the longest stretches that can be simulated, and judging how well it follows them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from vid2dae.series import Array, Indices, TimeSeries
+from vid2dae.systems.first_order.system import System
+from vid2dae.systems.first_order.trajectories import Fit, Pieces
+
+# No model is expected to follow the data more closely than this share of their spread.
+FLOOR = 1e-4
+# The fit uses about this many rows and pieces at most; more add time and little precision.
+MOST_ROWS, MOST_PIECES = 4000, 60
+# Runs are cut into this many times more pieces at each step, down to pieces of this many rows.
+CUT, SHORTEST = 4, 8
+# A first guess that stays within this share of the spread is close enough to refine.
+CLOSE = 0.35
+# Once a change of the start grows this much along a piece, the motion is chaotic at that length.
+MOST_GROWTH = 300.0
+# Chance and the noise estimate's own error may raise a mean square by this factor.
+CHANCE = 1.1
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A fit to some `rows` of the data. Errors are RMS shares of each variable's spread."""
+
+    fit: Fit
+    pieces: Pieces
+    rows: Indices
+    restarted: bool
+
+    @property
+    def horizon(self) -> float:
+        return float(np.median([self.pieces.elapsed[rows][-1] for rows in self.pieces.rows]))
+
+    @property
+    def error(self) -> float:
+        return float(np.sqrt(np.mean(self._mean_square(self._residual))))
+
+    @property
+    def excess(self) -> dict[str, float]:
+        """Each variable's error beyond its noise, which is the residual's own rough part."""
+        residual, same = self._residual, np.diff(self.pieces.series.run) == 0
+        with np.errstate(invalid="ignore"):
+            rough = self._mean_square(np.diff(residual, axis=0)[same]) / 2
+        noise = np.minimum(self._mean_square(self.pieces.noise) * CHANCE**4, rough)
+        allowed = noise * (CHANCE + 3 / np.sqrt(len(residual)))
+        beyond = np.sqrt(np.nan_to_num(self._mean_square(residual) - allowed, nan=np.inf).clip(0))
+        return dict(zip(self.pieces.series.names, beyond.tolist(), strict=True))
+
+    @property
+    def growth(self) -> float:
+        """How much a change of the start has grown by the end of a typical piece."""
+        system, names = self.fit.system, self.pieces.series.names
+        sizes = self.pieces.state_sizes(system)[: len(system.rates)]
+        ends = self.fit.slopes[[rows.stop - 1 for rows in self.pieces.rows]]
+        ends = ends[:, [names.index(name) for name in system.differential], : len(sizes)]
+        return float(np.median(np.linalg.norm(np.nan_to_num(ends * sizes / sizes[:, None]), axis=(1, 2))))
+
+    @property
+    def _residual(self) -> Array:
+        simulated = np.where(np.isfinite(self.fit.simulated), self.fit.simulated, np.inf)
+        return (self.pieces.series.values - simulated).clip(-1e100, 1e100)
+
+    def _mean_square(self, table: Array) -> Array:
+        spread = np.array(list(self.pieces.spread.values()))
+        return np.nansum((table / spread) ** 2, axis=0) / np.maximum(np.sum(~np.isnan(table), axis=0), 1)
+
+
+def refine(system: System, series: TimeSeries, noise: Array, smoothed: TimeSeries) -> Outcome:
+    """Fit pieces short enough for the first guess to follow, then longer ones until chaos stops that."""
+    noise = np.hypot(noise, FLOOR * np.nanstd(series.values, axis=0))
+    longest = max(rows.stop - rows.start for rows in series.runs())
+    counts = [CUT**k for k in range(12) if k == 0 or longest / CUT**k >= SHORTEST]
+
+    def attempt(system: System, count: int, before: Outcome | None) -> Outcome:
+        rows, pieces = _cut(series, noise, smoothed, -(-longest // count))
+        guide = smoothed.values.copy()
+        if before is not None:
+            guide[before.rows] = np.where(
+                np.isfinite(before.fit.simulated), before.fit.simulated, guide[before.rows]
+            )
+        first = guide[rows[[piece.start for piece in pieces.rows]]]
+        starts = system.state(dict(zip(series.names, first.T, strict=True)))
+        return Outcome(pieces.simulate(system, starts), pieces, rows, restarted=count > 1)
+
+    level = next((k for k, n in enumerate(counts) if _is_close(attempt(system, n, None))), None)
+    if level is None:
+        return attempt(system, 1, None)
+    outcome = None
+    for count in counts[level::-1]:
+        guess = attempt(outcome.fit.system if outcome else system, count, outcome)
+        if outcome and outcome.growth**CUT > MOST_GROWTH and not _is_close(guess):
+            break
+        outcome = replace(guess, fit=guess.pieces.refine(guess.fit.system, guess.fit.starts))
+    assert outcome is not None
+    return outcome
+
+
+def _is_close(outcome: Outcome) -> bool:
+    return float(np.sqrt(np.mean(np.square(list(outcome.excess.values()))))) < CLOSE
+
+
+def _cut(series: TimeSeries, noise: Array, smoothed: TimeSeries, length: int) -> tuple[Indices, Pieces]:
+    """Pieces of at most `length` rows, each starting where every variable has a first guess."""
+    startable = np.isfinite(smoothed.values).all(axis=1)
+    parts = [
+        part[np.argmax(startable[part]) :]
+        for run in series.runs()
+        for part in np.array_split(np.arange(run.start, run.stop), -(-(run.stop - run.start) // length))
+        if startable[part].any()
+    ]
+    parts = parts[:: -(-len(parts) // MOST_PIECES)]
+    stride = -(-sum(map(len, parts)) // MOST_ROWS)
+    parts = [part[::stride] for part in parts]
+    rows = np.concatenate(parts)
+    piece = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+    return rows, Pieces(replace(series.rows(rows), run=piece), noise[rows])

@@ -1,0 +1,122 @@
+"""What chemistry adds to the search: enzymes are conserved, bind quickly, and act through their complexes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import permutations
+
+import numpy as np
+
+from vid2dae.model.parts import Quantity
+from vid2dae.series import Array
+from vid2dae.sodas.algebraic import AlgebraicFinder
+from vid2dae.sodas.relation import Relation
+from vid2dae.sodas.terms import ONE, Term, variable
+from vid2dae.systems.first_order.priors import Findings, Priors
+from vid2dae.systems.first_order.system import Rule, System
+from vid2dae.systems.reactions.bindings import Binding, bindings, pools
+from vid2dae.systems.reactions.transients import after_transient
+
+# Weights are all one if each is this close to it, and within this many standard errors.
+UNIT, ERRORS = 0.05, 4.0
+# The relative step of the differences that carry the coefficients' errors to Vmax and Km.
+STEP = 1e-6
+
+
+class Enzymes(Priors):
+    system = "reactions"
+
+    def restate(self, findings: Findings, finder: AlgebraicFinder) -> Findings:
+        """Believe plain sums of species, and write binding as substrate × enzyme = Km × complex."""
+        relations = [
+            replace(r, doubtful=False) if r.doubtful and _is_plain_sum(r) else r for r in findings.relations
+        ]
+        invariants = [
+            replace(r, doubtful=False) if r.doubtful and _is_plain_sum(r) else r for r in findings.invariants
+        ]
+        groups = pools([*relations, *invariants])
+        relations = [_as_binding(relation, groups, relations, finder) for relation in relations]
+        return replace(findings, relations=relations, invariants=invariants)
+
+    def approximate(self, findings: Findings) -> Findings | None:
+        return after_transient(findings)
+
+    def roles(self, findings: Findings) -> tuple[list[str], list[str]]:
+        found = bindings(findings)
+        return [binding.complex for binding in found], [binding.enzyme for binding in found]
+
+    def likely_terms(self, findings: Findings) -> list[Term]:
+        return [variable(binding.complex) for binding in bindings(findings)]
+
+    def quantities(self, system: System, covariance: Array, findings: Findings) -> Sequence[Quantity]:
+        return list(_kinetics(system, covariance, findings))
+
+
+def _is_plain_sum(relation: Relation) -> bool:
+    varying = np.array([term != ONE for term in relation.terms])
+    miss = np.abs(relation.coefficients - 1)[varying]
+    close = np.all(miss <= np.minimum(UNIT, ERRORS * relation.stderr[varying] + 1e-9))
+    return bool(relation.leading.degree == 1 and relation.holds and close)
+
+
+def _as_binding(
+    relation: Relation, groups: list[frozenset[str]], found: list[Relation], finder: AlgebraicFinder
+) -> Relation:
+    """The two-term form of a binding relation in which a conservation law has been substituted."""
+    products = [term for term in relation.terms if term.degree == 2]
+    if len(products) != 1 or len(relation.terms) == 2 or not relation.stderr.any():
+        return relation
+    forms = [
+        finder.refit([variable(substrate) * variable(enzyme), variable(bound)])
+        for group in groups
+        if len(outside := relation.variables - group) == 1
+        for substrate in outside
+        for enzyme, bound in permutations(sorted(group), 2)
+    ]
+    taken = {other.terms for other in found}
+    holding = [form for form in forms if form.holds and form.terms not in taken]
+    return min(holding, key=lambda form: form.misfit, default=relation)
+
+
+def _kinetics(system: System, covariance: Array, findings: Findings) -> Iterator[Quantity]:
+    """Km, kcat and Vmax of each complex."""
+    series = findings.series
+    for binding in bindings(findings):
+        unit, time = series.units.get(binding.substrate, ""), series.time_unit
+        figures = [
+            ("Vmax", _vmax, f"{unit}/{time}" if unit and time else ""),
+            ("Km", _km, unit),
+            ("kcat", _kcat, f"1/{time}" if time else ""),
+        ]
+        for name, figure, shown in figures:
+            if (value := figure(binding, system)) > 0:
+                error = _stderr(partial(figure, binding), system, covariance)
+                yield Quantity(name, value, error, shown, of=binding.complex)
+
+
+def _km(binding: Binding, system: System) -> float:
+    rules = (rule for rule in system.constraints if rule.terms == binding.terms)
+    return next((-float(rule.weights[1]) for rule in rules), 0.0)
+
+
+def _kcat(binding: Binding, system: System) -> float:
+    """The rate at which the complex uses up its substrate."""
+    rules = (rule for rule in system.rates if rule.variable == binding.substrate)
+    return next((-rule.weight(variable(binding.complex)) for rule in rules), 0.0)
+
+
+def _vmax(binding: Binding, system: System) -> float:
+    """kcat times the complex when all the enzyme is bound in it; zero unless that is the same in every run."""
+    members = {variable(binding.complex), variable(binding.enzyme), ONE}
+    laws: Iterator[Rule] = (rule for rule in system.constraints if members <= set(rule.terms))
+    total = next((-law.weight(ONE) / law.weight(variable(binding.complex)) for law in laws), 0.0)
+    return _kcat(binding, system) * total
+
+
+def _stderr(figure: Callable[[System], float], system: System, covariance: Array) -> float:
+    steps = STEP * np.abs(system.parameters).clip(np.finfo(float).tiny)
+    moved = np.array([figure(system.with_parameters(system.parameters + step)) for step in np.diag(steps)])
+    gradient = (moved - figure(system)) / steps
+    return float(np.sqrt(abs(gradient @ covariance @ gradient)))
