@@ -30,6 +30,7 @@ def with_headings(swing, headings):
         ("red x|red y|blue x|blue y", "x1 y1 x2 y2"),
         ("X|Y|A|B|AX", "X Y A B AX"),
         ("x|y|z|v|w", "x y z v w"),
+        ("T_in|T_s|t1|t2|pSTAT|Sec61", "T_in T_s t1 t2 pSTAT Sec61"),
         ("NO|NO2|STAT3|MS|size|mass", "NO NO2 STAT3 MS size mass"),
     ],
 )

@@ -223,3 +223,9 @@ def test_a_column_of_mostly_text_is_not_lost_in_silence(swing, loaded):
     reading = loaded(swing.assign(x=[0.5] * 10 + ["<0.1"] * 40).to_csv(index=False))
     assert reading.series.names == ("y",)
     assert '"<0.1"' in reading.warnings[0]
+
+
+def test_points_between_semicolons_are_questioned(loaded):
+    text = "t;a\n1;987\n2;1.004\n3;1.021\n"
+    assert "--decimal ," in loaded(text).warnings[0]
+    assert loaded(text, decimal=",").series["a"].tolist() == [987, 1004, 1021]

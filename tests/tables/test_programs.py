@@ -271,3 +271,7 @@ def test_workbook_never_expands_an_entity(swing, tmp_path):
             odd.writestr(name, content)
     with pytest.raises(InputError, match="damaged"):
         load(tmp_path / "odd.xlsx")
+
+
+def test_a_particle_that_was_lost_and_renumbered_is_one_marker(swing, same):
+    same(load(swing.assign(particle=[0] * 30 + [4] * 20)), swing)

@@ -199,3 +199,13 @@ def test_whole_seconds_and_their_fraction_in_two_columns(swing, same):
     states = swing[["x", "y"]]
     same(load(states.assign(SOC=1.7e9 + whole, FRACSEC=fraction)), swing)
     same(load(states.assign(Time=[f"12:00:{s:02.0f}" for s in whole], ms=1000 * fraction)), swing)
+
+
+def test_the_experiments_time_comes_before_the_time_of_day(swing):
+    twice = pd.concat([swing, swing]).rename(columns={"t": "time"})
+    series = load(twice.assign(timestamp=[f"12:{n // 60:02}:{n % 60:02}" for n in range(100)])).series
+    assert series.t.tolist() == twice.time.tolist()
+
+
+def test_a_fraction_without_whole_seconds_is_just_a_column(swing):
+    assert load(swing.assign(SOC="unset", FRACSEC=swing.t % 1)).series.t.tolist() == swing.t.tolist()

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from vid2dae.errors import InputError
 from vid2dae.series import Array
@@ -117,10 +116,10 @@ def _chosen(columns: Sequence[Column], text: str) -> Column:
 
 
 def _named(columns: Sequence[Column]) -> Column | None:
-    """The time by its heading or its stamps; of several, `t`, or else the finest."""
+    """The time by its heading or its stamps; of several, the first that has most merit."""
     clocks = [column for column in columns if is_clock(column)]
     if clocks:
-        return max(clocks, key=lambda c: (c.label == "t", len(pd.unique(c.cells)), c.is_numeric))
+        return max(clocks, key=_merit)
     for column in columns:
         if names_time(column.label) and not column.is_numeric:
             example = next(cell for cell in column.cells if isinstance(cell, str))
@@ -133,6 +132,14 @@ def _named(columns: Sequence[Column]) -> Column | None:
             if (timed and advances(column.cells)) or (column.label == "T" and _is_capital_t(column, columns)):
                 return column
     return None
+
+
+def _merit(column: Column) -> tuple[bool, ...]:
+    """Being called t, then rising, then telling rows apart, then being no mere time of day."""
+    is_fine = (
+        bool(np.mean(column.cells[1:] != column.cells[:-1]) >= ADVANCING) if len(column.cells) > 1 else False
+    )
+    return column.label == "t", not column.is_numeric or advances(column.cells), is_fine, column.is_numeric
 
 
 def _is_capital_t(column: Column, columns: Sequence[Column]) -> bool:
@@ -241,7 +248,9 @@ def _split_seconds(columns: Sequence[Column], hints: Hints, warnings: list[str])
         ):
             continue
         rest = [column for column in columns if column is not fraction]
-        whole = next((c for c in rest if c.words == ("soc",) or is_clock(c)), None)
+        whole = next(
+            (c for c in rest if is_clock(c) or (c.words == ("soc",) and c.is_numeric and _varies(c))), None
+        )
         if (
             whole is None
             or not np.any(_steps(fraction.cells) < 0)

@@ -79,6 +79,8 @@ def read_text(data: bytes, hints: Hints) -> Table:
         _check_commas(header, width, separator, sample)
     table = Table(layout.headed_columns(cells, header), lines.numbers[start:], warnings=notes)
     table.breaks = _breaks(body, cells)
+    if separator == ";" and not (hints.decimal or usual):
+        notes += _doubt_about_points(sample)
     if unused and hints.columns is None:
         notes.append(unused)
     _drop_misshapen(table, widths, len(header.names), aligned, ends_line)
@@ -244,6 +246,17 @@ def _check_commas(header: Header, width: int, separator: str, sample: Sequence[R
     if (has_time and width == 2 * named) or any(len(cell) > 1 and cell.startswith("0") for cell in cells):
         advice = "save it with semicolons or tabs" if named > 1 else "give --decimal , or --columns"
         raise InputError(f"seems to have commas both inside and between its numbers; {advice}")
+
+
+def _doubt_about_points(sample: Sequence[Row]) -> list[str]:
+    """Semicolons suggest a country in which 1.234 is over a thousand."""
+    cells = (
+        cell for row in sample for cell in row[:PROBED_COLUMNS] if "." in cell and numerals.is_number(cell)
+    )
+    example = next(cells, None)
+    if example is None or any("," in cell for row in sample for cell in row):
+        return []
+    return [f"the point in {quoted(example)} was read as decimal; if it marks thousands, give --decimal ,"]
 
 
 def _breaks(rows: Sequence[bytes], cells: Sequence[NDArray[Any]]) -> Mask:

@@ -65,7 +65,7 @@ def _arranged(table: Table, columns: Sequence[Column], hints: Hints) -> _Block:
         clock = find_clock(columns, len(table), hints, table.warnings)
     columns = [column for column in columns if column not in clock.used]
     labels = codes_of(by, len(table))
-    entity = None if table.tidy or not clock.used else reshape.entity_column(columns)
+    entity = None if table.tidy or not clock.used else reshape.entity_column(columns, clock.t)
     ignored: dict[Column, str] = {}
     if entity:
         columns.remove(entity)

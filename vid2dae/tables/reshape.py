@@ -81,11 +81,14 @@ def _distinct(t: Array, run: Indices) -> tuple[Array, Indices, Indices]:
     return t[order][is_new], run[order][is_new], rows
 
 
-def entity_column(columns: Sequence[Column]) -> Column | None:
-    """The column that makes a table long: each of its values has several rows."""
-    return next(
-        (c for c in columns if is_entity(c) and 1 < pd.Series(c.cells).nunique() <= len(c.cells) / 2), None
-    )
+def entity_column(columns: Sequence[Column], t: Array) -> Column | None:
+    """The column that makes a table long, unless it only names one stretch of time after another."""
+    for column in filter(is_entity, columns):
+        codes = codes_of([column], len(t))
+        in_turn = np.all(np.diff(t) > 0) and np.count_nonzero(np.diff(codes)) < len(t) / 4
+        if 0 < codes.max() < len(t) / 2 and not in_turn:
+            return column
+    return None
 
 
 def widened(

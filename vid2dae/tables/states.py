@@ -25,6 +25,7 @@ from vid2dae.tables.vocabulary import (
 
 FOLLOWS = 0.8  # correlation with a slope; exporters smooth their derivatives, so it is never exact
 SAME_QUANTITY = 0.99  # correlation of two columns that differ by a unit and by rounding
+MAX_CODES = 64  # distinct values of a status word
 LAGS = (1, 4, 16)  # rows over which to take a slope; the longer ones see through noise
 MAX_LAG_SHARE = 0.03  # of the rows; a longer lag leaves so few swings that chance can match them
 COMPARED_ROWS = 4000  # enough for a correlation, whatever the table's length
@@ -75,7 +76,8 @@ def _plain_reason(column: Column, labels: set[frozenset[str]]) -> str | None:
     if is_counter(column):
         return "counter"
     timed = not vocabulary.TIME.isdisjoint(said) or time_unit_named(column.unit)
-    if names_time(column.label) or (timed and advances(column.cells)):
+    is_stopped = names_time(column.label) and np.nanmin(column.cells) == np.nanmax(column.cells)
+    if is_stopped or ((timed or names_time(column.label)) and advances(column.cells)):
         return "another time"
     if (
         column.label in ("dt", "Δt")
@@ -84,11 +86,16 @@ def _plain_reason(column: Column, labels: set[frozenset[str]]) -> str | None:
         or is_entity(column)
     ):
         return "bookkeeping"
-    if said & vocabulary.QUALITY and not column.label.startswith(("[", "STAT1", "STAT3", "STAT5")):
+    if said & vocabulary.LIKELIHOOD or said == {"quality"} or (said & vocabulary.FLAGS and _is_code(column)):
         return "quality"
     if said & vocabulary.UNCERTAINTY and said - vocabulary.UNCERTAINTY in labels - {frozenset()}:
         return "uncertainty"
     return None
+
+
+def _is_code(column: Column) -> bool:
+    """Whether a column holds a few whole numbers, as a status does and the protein STAT does not."""
+    return not np.any(column.cells % 1 > 0) and len(np.unique(column.cells)) <= MAX_CODES
 
 
 def _compact(column: Column) -> str:

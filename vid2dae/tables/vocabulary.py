@@ -29,9 +29,10 @@ NUMBERING = _set("id no nr num number index idx name data")
 ENTITY = _set("particle track marker object bodypart species variable bus node station pmu channel signal")
 
 # Never states.
-QUALITY = _set("likelihood confidence conf status stat flag flags quality valid visible found detected")
+
 LIKELIHOOD = _set("likelihood confidence conf")
 SEEN = _set("valid visible found detected")
+FLAGS = SEEN | _set("status stat flag flags quality")
 UNCERTAINTY = _set("err error std stdev sd stderr sem sigma unc uncertainty")
 # Never states beside a marker's x and y.
 MEASURES = _set(
@@ -95,10 +96,11 @@ def names_time(label: str) -> bool:
     said = [word for word in words(label) if not word.isdigit()]
     core = [word for word in said if word not in TIME_QUALIFIERS and not time_unit_named(word)]
     if core == ["t"]:
-        return len(said) > 1 or label.startswith("t")  # T alone may be a temperature
+        return label.startswith("t")  # T and T_in may be temperatures
     if core:
         return all(word in TIME or word in DATE for word in core)
-    return not _TIME_ALONE.isdisjoint(said) and label != "MS"  # which is a complex
+    is_species = label == "MS" or said != list(words(label))  # as is Sec61
+    return not (_TIME_ALONE.isdisjoint(said) or is_species)
 
 
 def names_frames(label: str) -> bool:
