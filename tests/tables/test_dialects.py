@@ -229,3 +229,9 @@ def test_points_between_semicolons_are_questioned(loaded):
     text = "t;a\n1;987\n2;1.004\n3;1.021\n"
     assert "--decimal ," in loaded(text).warnings[0]
     assert loaded(text, decimal=",").series["a"].tolist() == [987, 1004, 1021]
+
+
+def test_a_column_with_both_decimal_marks_names_the_cells_it_loses(loaded):
+    reading = loaded("t;a\n0;170,0\n0.1;170.5\n0.2;3\n")
+    assert reading.series["a"][1:].tolist() == [170.5, 3]
+    assert '"170,0"' in reading.warnings[0]

@@ -149,7 +149,7 @@ def _mark(table: Table, column: Column, numbers: list[str], usual: str | None) -
     if own := evident_mark(numbers) or evident_mark(column.cells):
         return own
     texts = (split_off_unit(cell)[0] for cell in column.cells if isinstance(cell, str))
-    twofold = next((text for text in texts if parse(text, ".") != parse(text, ",")), None)
+    twofold = next(filter(_is_twofold, texts), None)
     if twofold is None:
         return "."
     if usual is None and "," in twofold:
@@ -163,6 +163,11 @@ def _mark(table: Table, column: Column, numbers: list[str], usual: str | None) -
             f"columns have '{usual}' as decimal mark; if that is wrong, save all with one mark"
         )
     return usual or "."
+
+
+def _is_twofold(text: str) -> bool:
+    readings = {parse(text, "."), parse(text, ",")}
+    return len(readings) == 2 and None not in readings
 
 
 def _as_floats(column: Column, mark: str, unit: str) -> Column:
