@@ -6,25 +6,28 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from vid2dae.errors import InputError
-from vid2dae.series import Array, Indices, Mask, TimeSeries
+from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
-from vid2dae.sodas.noise import estimate_noise, robust_spread
+from vid2dae.sodas.noise import estimate_noise
 from vid2dae.sodas.shooting import Samples, unfitted
 from vid2dae.sodas.terms import ONE, cos
 from vid2dae.systems.mechanics import shapes
 from vid2dae.systems.mechanics.cleaning import standstill
-from vid2dae.systems.mechanics.free_motion import find_free_motion
+from vid2dae.systems.mechanics.free_motion import SHORTEST_RUN, find_free_motion
 from vid2dae.systems.mechanics.joints import UPRIGHT, Arm, Guided, Joint
 from vid2dae.systems.mechanics.library import Candidate, Habit, Role, candidates
 from vid2dae.systems.mechanics.linkage import refitted
 from vid2dae.systems.mechanics.prediction import Prediction, held_out, predict
 from vid2dae.systems.mechanics.refinement import Solution, settle
+from vid2dae.systems.mechanics.residuals import (
+    split_at_jolts,
+    trim_ends,
+    with_measured_noise,
+    with_timing_noise,
+)
 
-FEWEST_SAMPLES = 7
-_MOST_UNEVEN = 8.0  # ratio of noise levels; the faintest swings are never trusted beyond it
 _MOST_SAMPLES = 6000  # beyond these, oversampled data are thinned
 _FINEST = 1e-5  # share of the motion below which noise is not believed; the integrator is no finer
 
@@ -61,7 +64,7 @@ def analyse(series: TimeSeries, joints: Sequence[Joint], chained: bool, method: 
         free = find_free_motion(coordinates(series.rows(rows), joints), joints, chained)
     except InputError:
         raise NoDynamics("too few consecutive samples move") from None
-    if (free.run >= 0).sum() < FEWEST_SAMPLES:
+    if (free.run >= 0).sum() < SHORTEST_RUN:
         raise NoDynamics("no stretch of the motion follows one law, as when a hand or chance drives it")
     moving, rows = len(rows), rows[free.run >= 0]
     used = replace(series.rows(rows), run=free.run[free.run >= 0])
@@ -75,17 +78,18 @@ def analyse(series: TimeSeries, joints: Sequence[Joint], chained: bool, method: 
     solution, columns = _first_solution(used, joints, chained, method)
     period, speeds = natural_period(solution), solution.fit.states[len(joints) :]
     solution = solution.refitted(period * (0.25 if chained else 1))
-    solution, kept = _trim_ends(_with_timing_noise(solution), free.width)
-    duration = max(
-        np.ptp(solution.samples.t[solution.samples.run == run]) for run in np.unique(solution.samples.run)
-    )
+    solution, kept = trim_ends(with_measured_noise(with_timing_noise(solution)), free.width)
+    solution, within = trim_ends(split_at_jolts(solution, period), free.width)
+    kept[kept] = within
+    solution = with_measured_noise(solution)
+    duration = _longest(solution.samples)
     solution = settle(
         solution, columns[kept], 4 * period if chained else 8 * duration, select=method == "auto"
     )
     if not solution.fit.converged:
         raise NoDynamics("no simulation could be fitted to the motion")
-    size = _motion(solution, joints)
-    prediction = predict(solution, size)
+    size = solution.motion
+    prediction = predict(solution, size, period if chained else None)
     check = held_out(solution, size, prediction)
     return Analysis(
         tuple(joints),
@@ -130,10 +134,10 @@ def _moving_rows(series: TimeSeries, joints: Sequence[Joint]) -> Indices:
         if isinstance(joint, Guided):
             usable &= joint.shape.on
     rows = np.flatnonzero(usable)
-    if len(rows) >= FEWEST_SAMPLES:
+    if len(rows) >= SHORTEST_RUN:
         seen = coordinates(series.rows(rows), joints)
         rows = rows[~standstill(seen.t, seen.run, seen.values, estimate_noise(seen))]
-    if len(rows) < FEWEST_SAMPLES:
+    if len(rows) < SHORTEST_RUN:
         raise NoDynamics("nothing moves by more than the noise")
     return rows
 
@@ -216,7 +220,17 @@ def _first_solution(
         np.stack(shifts, axis=2) if shifts else None,
     )
     fit = unfitted(np.zeros(len(joints)), np.vstack([seen.values.T, speeds]))
-    empty = Solution(seen.names, tuple(library), build, sizes, white, samples, (), fit)
+    empty = Solution(
+        seen.names,
+        tuple(library),
+        build,
+        sizes,
+        white,
+        np.array([j.is_angle for j in joints]),
+        samples,
+        (),
+        fit,
+    )
     support = tuple(sorted(found))
     return empty.with_terms(support, np.array([found[j] for j in support])), columns
 
@@ -264,56 +278,3 @@ def _shift(used: TimeSeries, joints: list[Joint], i: int, other: Joint) -> Array
     shift = np.zeros((len(used), len(joints)))
     shift[:, i] = np.angle(np.exp(1j * (other.measure(used) - joints[i].measure(used))))
     return shift
-
-
-def _with_timing_noise(solution: Solution) -> Solution:
-    """Trust fast samples less where the residual grows with speed: blur, or frames off their timestamps."""
-    count, residual = len(solution.names), solution.fit.residual
-    if len(residual) < 100:
-        return solution
-    unevenness = np.ones(residual.shape)
-    for i, speed in enumerate(np.abs(solution.fit.states[count:])):
-        slow, *_, fast = np.array_split(np.argsort(speed), 4)
-        at_rest, at_speed = robust_spread(residual[slow, i]), robust_spread(residual[fast, i])
-        if at_speed > 2 * at_rest > 0:
-            lag = np.sqrt(at_speed**2 - at_rest**2) / np.median(speed[fast])
-            level = np.hypot(max(at_rest, at_speed / _MOST_UNEVEN), lag * speed)
-            unevenness[:, i] = level / np.median(level)
-    return replace(solution, samples=replace(solution.samples, unevenness=unevenness))
-
-
-def _trim_ends(solution: Solution, width: int) -> tuple[Solution, Mask]:
-    """Drop the last moments of a hold or the first of a catch, which the weak form is too coarse for."""
-    kept = np.ones(len(solution.samples.t), bool)
-    for _ in range(3):
-        run, noise = solution.samples.run, np.maximum(solution.scatter, solution.samples.noise)
-        off = (
-            ndimage.median_filter(
-                np.abs(solution.fit.residual / noise / solution.samples.unevenness).max(axis=1),
-                3,
-                mode="nearest",
-            )
-            > 4
-        )
-        keep = np.ones(len(run), bool)
-        for rows in np.split(np.arange(len(run)), np.flatnonzero(np.diff(run)) + 1):
-            for edge in (rows, rows[::-1]):
-                if off[edge[:2]].any() and len(rows) > FEWEST_SAMPLES + 2:
-                    reach = min(max(width // 4, 1), (len(rows) - FEWEST_SAMPLES) // 2)
-                    keep[edge[: np.flatnonzero(off[edge[: reach + 1]]).max(initial=0) + 1]] = False
-        scale = np.tile(noise / solution.samples.noise, 2)
-        samples = replace(
-            solution.samples.rows(keep), noise=noise, state_noise=solution.samples.state_noise * scale
-        )
-        solution = solution.refitted(samples=samples, states=solution.fit.states[:, keep])
-        kept[kept] = keep
-        if keep.all():
-            break
-    return solution, kept
-
-
-def _motion(solution: Solution, joints: Sequence[Joint]) -> Array:
-    """The RMS motion that each coordinate's errors are judged against; a radian at most."""
-    size = np.nanstd(solution.samples.values, axis=0) + solution.samples.noise
-    angles = np.array([joint.is_angle for joint in joints])
-    return np.where(angles, np.minimum(size, 1), np.max(size, where=~angles, initial=0))

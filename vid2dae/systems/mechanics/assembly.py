@@ -13,7 +13,7 @@ from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.sodas.noise import robust_spread
 from vid2dae.systems.mechanics import trust
 from vid2dae.systems.mechanics.analysis import Analysis
-from vid2dae.systems.mechanics.joints import Free, Joint, ObliqueArm
+from vid2dae.systems.mechanics.joints import Arm, Free, Joint, ObliqueArm
 from vid2dae.systems.mechanics.linkage import Linkage
 from vid2dae.systems.mechanics.physics import physics
 from vid2dae.systems.options import Options
@@ -29,6 +29,14 @@ class Outcome:
     rejected: Analysis | None = None
 
 
+@dataclass(frozen=True)
+class _Placing:
+    """The markers that have no coordinate of their own."""
+
+    fixed: dict[str, float]
+    riders: Sequence[Arm]
+
+
 def assemble(
     series: TimeSeries, cleaned: TimeSeries, linkage: Linkage, outcomes: Sequence[Outcome], options: Options
 ) -> Model:
@@ -37,17 +45,19 @@ def assemble(
     moving = [joint for analysis in analyses for joint in analysis.joints]
     unexplained = [j for o in outcomes if not o.analysis for j in o.joints if not isinstance(j, Free)]
     joints = [*moving, *unexplained]
-    constraints = (*(c for joint in joints if (c := joint.constraint())), *linkage.unnamed)
+    riders = [
+        _riding(rider, next(j for j in joints if j.columns == leader), cleaned)
+        for rider, leader in linkage.riders
+        if any(j.columns == leader for j in joints)
+    ]
+    placing = _Placing(linkage.fixed, riders)
+    constraints = (*(c for joint in (*joints, *riders) if (c := joint.constraint())), *linkage.unnamed)
     figures = [
         physics(a, series, options.length if i == 0 else None, len(outcomes) == 1)
         for i, a in enumerate(analyses)
     ]
-    simulated = _simulated(series, analyses, [(a.rows, a.prediction.states) for a in analyses], linkage)
-    failures = [
-        f"No equation of motion{' for ' + ', '.join(j.name if j.constraint() else j.columns[0] for j in o.joints) if len(outcomes) > 1 else ''}: {o.reason}."
-        for o in outcomes
-        if not o.analysis
-    ]
+    simulated = _simulated(series, analyses, [(a.rows, a.prediction.states) for a in analyses], placing)
+    failures = [_failure(o, series, len(outcomes) == 1) for o in outcomes if not o.analysis]
     if options.constraints not in (None, len(constraints)):
         failures.append(
             f"{len(constraints)} constraints were found, not the {options.constraints} asked for."
@@ -58,10 +68,10 @@ def assemble(
         variables=series.names,
         labels=series.labels,
         units=series.units,
-        time_unit=series.time_unit,
+        time_unit=series.time_unit or "s",
         constraints=constraints,
         coordinates=tuple(c for joint in joints if (c := joint.coordinate())),
-        positions=_positions(joints, linkage),
+        positions=_positions([*joints, *riders], linkage.fixed),
         dynamics=tuple(
             e
             for a in analyses
@@ -70,7 +80,7 @@ def assemble(
         alternatives=tuple(rival for a in analyses for rival in trust.alternatives(a)),
         quantities=tuple(q for f in figures for q in f.quantities),
         refinements=linkage.refinements,
-        validation=_validation(cleaned, simulated, analyses, linkage) if analyses else None,
+        validation=_validation(cleaned, simulated, analyses, placing) if analyses else None,
         runs=tuple(_runs(series, analyses)),
         notes=(
             *_notes(series, cleaned, linkage, joints, analyses),
@@ -79,6 +89,11 @@ def assemble(
         warnings=(*failures, *(w for f in figures for w in f.warnings)),
         evidence=_evidence(cleaned, simulated, analyses),
     )
+
+
+def _failure(outcome: Outcome, series: TimeSeries, is_alone: bool) -> str:
+    columns = ", ".join(series.labels.get(name, name) for joint in outcome.joints for name in joint.columns)
+    return f"No equation of motion{'' if is_alone else f' for {columns}'}: {outcome.reason}."
 
 
 def _at_rest(analysis: Analysis) -> Analysis:
@@ -106,8 +121,16 @@ def _at_rest(analysis: Analysis) -> Analysis:
     )
 
 
-def _positions(joints: Sequence[Joint], linkage: Linkage) -> dict[str, str]:
-    positions = {name: repr(value) for name, value in linkage.fixed.items()}
+def _riding(rider: Arm, leader: Joint, series: TimeSeries) -> Arm:
+    """The rider, placed by its leader's coordinate."""
+    rider = replace(rider, name=leader.name, upright=leader.upright if isinstance(leader, Arm) else 0)
+    return rider.shifted(
+        float(np.angle(np.nanmean(np.exp(1j * (rider.measure(series) - leader.measure(series))))))
+    )
+
+
+def _positions(joints: Sequence[Joint], fixed: dict[str, float]) -> dict[str, str]:
+    positions = {name: repr(value) for name, value in fixed.items()}
     for joint in joints:
         for i, (name, text) in enumerate(joint.positions().items()):
             positions[name] = (
@@ -119,19 +142,25 @@ def _positions(joints: Sequence[Joint], linkage: Linkage) -> dict[str, str]:
 
 
 def _simulated(
-    series: TimeSeries, analyses: Sequence[Analysis], paths: Sequence[tuple[Indices, Array]], linkage: Linkage
+    series: TimeSeries,
+    analyses: Sequence[Analysis],
+    paths: Sequence[tuple[Indices, Array]],
+    placing: _Placing,
 ) -> TimeSeries:
     """The measured columns along simulated states, NaN at the other rows."""
-    columns = {name: np.full(len(series), linkage.fixed.get(name, np.nan)) for name in series.names}
+    columns = {name: np.full(len(series), placing.fixed.get(name, np.nan)) for name in series.names}
     for analysis, (rows, states) in zip(analyses, paths, strict=True):
-        for joint, value in zip(analysis.joints, states, strict=False):
-            for i, (name, placed) in enumerate(zip(joint.columns, joint.place(value).T, strict=True)):
+        values = dict(zip(analysis.solution.names, states, strict=False))
+        for joint in (joint for joint in (*analysis.joints, *placing.riders) if joint.name in values):
+            for i, (name, placed) in enumerate(
+                zip(joint.columns, joint.place(values[joint.name]).T, strict=True)
+            ):
                 columns[name][rows] = placed + (columns[joint.anchor[i]][rows] if joint.anchor else 0)
     return series.with_columns(columns)
 
 
 def _validation(
-    cleaned: TimeSeries, simulated: TimeSeries, analyses: Sequence[Analysis], linkage: Linkage
+    cleaned: TimeSeries, simulated: TimeSeries, analyses: Sequence[Analysis], placing: _Placing
 ) -> Validation:
     names = [name for a in analyses for joint in a.joints for name in joint.columns]
     restarted = any(a.prediction.restarted for a in analyses)
@@ -144,7 +173,7 @@ def _validation(
 
     checks = [(a.held_out[0], a.held_out[1].states) for a in analyses if a.held_out]
     paths = [(a.rows[rows], states) for a, (rows, states) in zip(analyses, checks, strict=False)]
-    held_out = error(_simulated(cleaned, analyses, paths, linkage)) if len(checks) == len(analyses) else None
+    held_out = error(_simulated(cleaned, analyses, paths, placing)) if len(checks) == len(analyses) else None
     horizon = min(a.prediction.horizon for a in analyses if a.prediction.restarted == restarted)
     return Validation(error(simulated), cleaned.units.get(names[0], ""), horizon, restarted, held_out)
 
@@ -195,8 +224,10 @@ def _notes(
     joints: Sequence[Joint],
     analyses: Sequence[Analysis],
 ) -> Iterator[str]:
-    if linkage.fixed:
-        yield f"{', '.join(series.labels.get(name, name) for name in linkage.fixed)} hardly move, and are taken as fixed."
+    if fixed := ", ".join(series.labels.get(name, name) for name in linkage.fixed):
+        yield f"{fixed} hardly move, and are taken as fixed."
+    for rider, leader in linkage.riders:
+        yield f"({', '.join(rider.marker)}) and ({', '.join(leader)}) are on one rigid body."
     if any(isinstance(joint, ObliqueArm) for joint in joints):
         yield "The path is a conic, as a circle is when the camera is off its axis."
     if count := int((np.isnan(cleaned.values) & np.isfinite(series.values)).any(axis=1).sum()):

@@ -18,19 +18,26 @@ from vid2dae.systems.mechanics.assembly import Outcome, assemble
 from vid2dae.systems.mechanics.joints import Free, Guided, Joint, Slide
 from vid2dae.systems.mechanics.library import Role
 from vid2dae.systems.mechanics.linkage import Linkage, find_linkage
-from vid2dae.systems.mechanics.markers import find_markers, points
+from vid2dae.systems.mechanics.markers import find_markers, points, spread
 from vid2dae.systems.mechanics.naming import named
 from vid2dae.systems.mechanics.perspective import oblique_view
 from vid2dae.systems.options import Options
 
 _FEWEST_ROWS = 8
 _MOST_COLUMNS = 12  # six markers; the explicit equations of a chain grow as the factorial of its length
+_THICK = 0.05  # distance from a curve, over the size of the path, that is a motion of its own
 _TIGHT = 0.01  # share of the motion missed, below which separate groups leave no room for coupling
 
 
 def discover(series: TimeSeries, options: Options) -> Model:
     """Constraints, coordinates and second-order dynamics of tracked markers."""
     _check(series, options)
+    # Trial equations may blow up. That shows as a fit that fails, and is no news to the user.
+    with np.errstate(all="ignore"):
+        return _discover(series, options)
+
+
+def _discover(series: TimeSeries, options: Options) -> Model:
     cleaned = _without_outliers(series)
     still = _standstill(cleaned)
     moving = replace(cleaned, values=np.where(still[:, None], np.nan, cleaned.values))
@@ -46,9 +53,7 @@ def discover(series: TimeSeries, options: Options) -> Model:
 
 def _check(series: TimeSeries, options: Options) -> None:
     if options.known or options.algebraic:
-        raise InputError(
-            "known relations and algebraic variables apply to reactions and generic data, not to mechanics"
-        )
+        raise InputError("mechanics takes no known relations or algebraic variables; try the generic system")
     if len(series.names) > _MOST_COLUMNS:
         raise InputError(
             f"{series.source} has {len(series.names)} columns, and mechanics takes {_MOST_COLUMNS}; choose some"
@@ -95,17 +100,28 @@ class _Search:
         if not is_retraced and not isinstance(root, Slide) and _is_ballistic(flight := unconstrained()):
             return flight
         outcome = self._in_perspective(self._attempt(joints))
-        is_doubtful = root.marker in linkage.loose or not is_retraced
+        if (
+            root.marker in linkage.loose
+            and outcome.analysis
+            and trust.periods_followed(outcome.analysis) < 1.5
+        ):
+            outcome = Outcome(
+                outcome.joints, None, "the path keeps to no curve, and follows no law without one"
+            )
         if outcome.analysis and not _needs_odd_terms(outcome):
             return outcome
+        # On a thin curve the two columns are nearly one, and equations for both would be arbitrary.
+        (curve,) = outcome.rejected.joints if outcome.rejected else joints
+        is_thick = isinstance(curve, Guided) and curve.shape.distance > _THICK * spread(position)
         free = unconstrained()
-        if (
-            free.analysis
-            and (not outcome.analysis or not _needs_odd_terms(free))
-            and (is_doubtful or _is_ballistic(free))
-        ):
+        if _is_ballistic(free) or (free.analysis and is_thick and not outcome.analysis):
             return free
-        return replace(outcome, joints=free.joints) if is_doubtful and not outcome.analysis else outcome
+        is_doubtful = root.marker in linkage.loose or not is_retraced
+        return (
+            replace(free, analysis=None, reason=outcome.reason)
+            if is_doubtful and not outcome.analysis
+            else outcome
+        )
 
     def coupled(self, outcomes: list[Outcome]) -> list[Outcome]:
         """One system in place of several, if forces between them explain what they miss apart."""
@@ -131,7 +147,7 @@ class _Search:
             analysis = analyse(self.series, joints, any(joint.anchor for joint in joints), self.method)
         except NoDynamics as reason:
             return Outcome(tuple(joints), None, str(reason))
-        if objection := trust.objection(analysis, self.series.time_unit):
+        if objection := trust.objection(analysis):
             return Outcome(tuple(joints), None, objection, analysis)
         return Outcome(analysis.joints, analysis)
 

@@ -23,7 +23,7 @@ from vid2dae.systems.mechanics.shapes import passes
 _MISMATCH = 0.25  # of the local acceleration: more than a rough law's own error
 _OVERLAP = 8  # windows per window width, which sets how finely a release is timed
 _LONGEST_GAP = 0.7  # periods for which a hidden oscillator is taken to have swung on freely
-_SHORTEST_RUN = 7  # samples; a parabola and a check on it
+SHORTEST_RUN = 7  # samples; a parabola and a check on it
 
 
 @dataclass(frozen=True)
@@ -140,6 +140,6 @@ def _runs(series: TimeSeries, first: Indices, last: Indices, good: Mask, width: 
         start, end = chain[0], chain[-1]
         cut_before, cut_after = start > 0 and not apart[start - 1], end < len(good) - 1 and not apart[end]
         low, high = middle[start] if cut_before else first[start], middle[end] if cut_after else last[end]
-        if good[start] and high - low + 1 >= max(_SHORTEST_RUN, width if cut_before or cut_after else 0):
+        if good[start] and high - low + 1 >= max(SHORTEST_RUN, width if cut_before or cut_after else 0):
             run[low : high + 1] = run.max() + 1
     return run

@@ -34,6 +34,7 @@ class Linkage:
     """Joints in order outward from the pivots, with whatever was found but has no coordinate."""
 
     joints: list[Joint] = field(default_factory=list)
+    riders: list[tuple[Arm, Marker]] = field(default_factory=list)  # each turns rigidly with that marker
     fixed: dict[str, float] = field(default_factory=dict)
     unnamed: list[Constraint] = field(default_factory=list)
     loose: set[Marker] = field(default_factory=set)
@@ -74,6 +75,7 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
             waiting.remove(tie.marker)
         else:
             linkage.joints += [Free(column=name) for name in waiting.pop(0)]
+    _set_riders_apart(linkage, series)
     for name in others:
         degrees = series.units.get(name, "").lower().startswith(("deg", "°")) or np.nanstd(
             series[name]
@@ -82,6 +84,34 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
             Dial(column=name, in_degrees=bool(degrees)) if is_angle(name) else Free(column=name)
         )
     return linkage
+
+
+def _set_riders_apart(linkage: Linkage, series: TimeSeries) -> None:
+    """A second marker on one rigid body adds constraints, but no coordinate."""
+    for rider in sorted((j for j in linkage.joints if isinstance(j, Arm)), key=lambda arm: arm.length):
+        others = [joint for joint in linkage.joints if joint is not rider]
+        if any(joint.anchor == rider.marker for joint in others):
+            continue
+        for leader in (joint for joint in others if isinstance(joint, Arm)):
+            shares_pivot = (
+                rider.parent == leader.parent
+                and np.hypot(*rider.pivot - leader.pivot) < TOLERANCE * leader.length
+            )
+            if (shares_pivot or rider.parent == leader.marker) and _turn_together(rider, leader, series):
+                linkage.joints = others
+                linkage.riders.append((rider, leader.marker))
+                break
+
+
+def _turn_together(rider: Arm, leader: Arm, series: TimeSeries) -> bool:
+    def scatter(angle: Array) -> float:
+        return float(np.sqrt(max(2 * (1 - abs(np.nanmean(np.exp(1j * angle)))), 0)))
+
+    noise = rider.shape.distance / rider.length + leader.shape.distance / leader.length
+    turning = leader.measure(series)
+    return scatter(rider.measure(series) - turning) < min(
+        2 * noise + 0.01 * scatter(turning), 0.2 * scatter(turning)
+    )
 
 
 def refitted(joint: Joint, series: TimeSeries) -> Joint:
@@ -107,7 +137,7 @@ def _ties(
     )
     if len(path) < 8:
         return []
-    size, noise = spread(position), estimate_noise(path)
+    size, noise, is_retraced = spread(position), estimate_noise(path), shapes.passes(path.values) >= 3
     for tolerance in (TOLERANCE, _LOOSE_TOLERANCE):
         limit = max(tolerance * size, 1.5 * float(noise.mean()))
         finding = _search(path, noise, options, tolerance)
@@ -128,15 +158,12 @@ def _ties(
         is_sure = tolerance == TOLERANCE and finding.is_whole and size > _CLEAR * noise.mean()
         if joint := _recognise(marker, position, limit):
             linkage.refinements = linkage.refinements or finding.refinements
-            if not is_sure:
+            # Some arc or line passes near any single stroke, so that one has to be kept to closely.
+            is_close = joint.shape.distance <= max(limit / 3, 1.5 * noise.mean())
+            if not is_sure or not (is_retraced or is_close):
                 linkage.loose.add(marker)
             return [joint]
-        if (
-            is_sure
-            and finding.constraint
-            and (finding.constraint.distance or 0) <= limit / 3
-            and shapes.passes(path.values) >= 3
-        ):
+        if is_sure and finding.constraint and (finding.constraint.distance or 0) <= limit / 3 and is_retraced:
             linkage.unnamed.append(finding.constraint)
             return []
     return []
@@ -169,12 +196,12 @@ def _search(path: TimeSeries, noise: Array, options: Options, tolerance: float) 
             expr = "".join(names.get(piece, piece) for piece in re.split(r"(\w+)", str(relation)))
             constraint = Constraint(expr, distance=relation.distance, doubtful=relation.doubtful)
         if constraint or finder.constants_:
-            return _Finding(constraint, end - start == 1, spectra(finder))
+            spectra = tuple(
+                Refinement(s.removed and str(s.removed), s.singular_values, s.nullity, s.condition)
+                for s in finder.refinements_
+            )
+            return _Finding(constraint, end - start == 1, spectra)
     return None
-
-
-def spectra(finder: AlgebraicFinder) -> tuple[Refinement, ...]:
-    return ()
 
 
 def _recognise(marker: Marker, position: Array, limit: float) -> Guided | None:

@@ -10,8 +10,11 @@ from vid2dae.series import Array, TimeSeries
 
 Marker: TypeAlias = tuple[str, str]
 
-# An x that stands alone in a name: x, X1, x_2, bob_x, bobX; not the x of "flux" or "xylose".
-_X = re.compile(r"(?<![^\W\d_])[xX](?![^\W\d_])|(?<=[a-z])X(?![^\W\d_])")
+# An x that stands alone in a name (x, X1, bob_x, bobX) or beside a usual word; not that of "flux".
+_X = re.compile(
+    r"(?:^|(?<=[\W\d_])|(?<=^c)|(?<=pos)|(?<=pixel)|(?<=cent(?:er|re)))[xX](?=$|[\W\d_]|(?:c|pos|px|[cm]?m)\d*$)"
+    r"|(?<=[a-z])X(?![^\W\d_])"
+)
 _POSITION = re.compile(r"([xy]|pos|position|displacement|height)_?\d*", re.IGNORECASE)
 _ANGLE = re.compile(r"(theta|θ|angle)_?\d*", re.IGNORECASE)
 

@@ -94,13 +94,17 @@ def oblique_view(series: TimeSeries, analysis: Analysis) -> ObliqueArm | None:
         memory,
         np.r_[:count, turning, count + 1 : count + 8].astype(np.intp),
     )
-    if not skew.converged or (isinstance(joint, Arm) and not _is_earned(square, skew)):
+    if not skew.converged:
         return None
-    return _arm(joint, frame, skew, count, used)
+    arm = _arm(joint, frame, skew, count, used)
+    if arm.shape.distance > 1.2 * joint.shape.distance:  # the view bends the path to excuse another force
+        return None
+    is_no_circle = joint.shape.distance > 2 * arm.shape.distance
+    return arm if isinstance(joint, ObliqueArm) or _is_earned(square, skew, is_no_circle) else None
 
 
-def _is_earned(square: Fit, skew: Fit) -> bool:
-    """Extra freedom always soaks up some systematic error, so it must do much more, or change the answer."""
+def _is_earned(square: Fit, skew: Fit, is_no_circle: bool) -> bool:
+    """Extra freedom always soaks up some systematic error, so it must halve the error, and matter."""
     if np.abs(skew.parameters[-4:]).max() < _SMALLEST_DISTORTION:
         return False
     count, is_white = independent_samples(skew.residual)
@@ -108,7 +112,7 @@ def _is_earned(square: Fit, skew: Fit) -> bool:
     if is_white:
         return bool(count * np.log(ratio) > _PRICE)
     matters = abs(skew.parameters[0] - square.parameters[0]) > _SMALLEST_BIAS * abs(square.parameters[0])
-    return ratio > (4 if matters else 10)
+    return ratio > 4 and (matters or is_no_circle)
 
 
 def _warp(p: Array) -> list[list[Array | float]]:

@@ -93,17 +93,22 @@ class _Reader:
             "period",
             lambda k: 2 * np.pi / frequency(k),
             self.second,
-            "of small swings" if joint.is_angle else "",
+            "for small swings" if joint.is_angle else "",
         )
         peak = float(np.abs(self.solution.fit.states[0]).max())
         if not joint.is_angle or peak < np.pi:
             size, unit = (np.degrees(peak), "°") if joint.is_angle else (peak, self.unit)
             self.found.quantities.append(
-                Quantity("amplitude", float(size), None, unit, self.of, "the largest")
+                Quantity("amplitude", float(size), None, unit, self.of, "at its largest")
             )
         if (damping := self._damping()) and damping(self.solution.coefficients) > 0:
             remark = "" if self._is_viscous() else "averaged over the record"
-            self.add("decay time", lambda k: 2 / damping(k), self.second, remark or "of the amplitude")
+            self.add(
+                "decay time",
+                lambda k: 2 / damping(k),
+                self.second,
+                remark or "for the amplitude to fall by e",
+            )
             self.add("Q", lambda k: frequency(k) / damping(k), remark=remark)
         if joint.is_angle:
             self._gravity(joint, lambda k: frequency(k) ** 2)
@@ -116,7 +121,7 @@ class _Reader:
             Quantity("angular speed", speed, None, f"rad/{self.second}", self.of, "at the start")
         )
         if (damping := self._damping()) and self._is_viscous():
-            self.add("decay time", lambda k: 1 / damping(k), self.second, "of the speed")
+            self.add("decay time", lambda k: 1 / damping(k), self.second, "for the speed to fall by e")
 
     def normal_modes(self) -> None:
         for i in range(len(self.modes(self.solution.coefficients))):
@@ -133,7 +138,7 @@ class _Reader:
             ratio = arm.length / arms[0].length
             doubt = ratio * float(np.hypot(_length_error(arm), _length_error(arms[0])))
             self.found.quantities.append(
-                Quantity("length ratio", ratio, doubt, "", arm.name, "to the first link")
+                Quantity("length ratio", ratio, doubt, "", arm.name, "over the first link's length")
             )
         inertial = [i for i, c in enumerate(self.terms) if c.inertia]
         if len(arms) != 2 or len(inertial) != 2:
@@ -227,7 +232,8 @@ class _Reader:
         if abs(g.value - G) <= max(_PLAUSIBLE * G, 3 * (g.stderr or 0)):
             return
         causes = [
-            f"slow motion or a wrong frame rate (it would take {np.sqrt(G / g.value):.3g} times the rate used; set --fps)",
+            f"slow motion or a wrong frame rate ({np.sqrt(G / g.value):.3g} times the rate used would fit; "
+            "set --fps)",
             "a wrong length or scale (measure to the bob's centre, and in the plane of the motion)",
         ]
         if is_pendulum:

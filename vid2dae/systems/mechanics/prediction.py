@@ -29,15 +29,29 @@ class Prediction:
     steps: int
 
 
-def predict(solution: Solution, size: Array) -> Prediction:
-    """Find how long simulations from typical starts hold. `size` is each coordinate's RMS motion."""
-    samples = solution.samples
+def predict(solution: Solution, size: Array, chaotic_period: float | None) -> Prediction:
+    """Find how long simulations from typical starts hold. `size` is each coordinate's RMS motion.
+
+    Where chaos is possible, a start that was fitted to what follows it would flatter the horizon. Given
+    that system's period, the starts are estimated from the samples before them alone.
+    """
+    samples, states = solution.samples, solution.fit.states
     begins = np.flatnonzero(np.diff(samples.run, prepend=-1))
     starts = np.union1d(begins, np.linspace(0, len(samples.t) - 1, _STARTS, endpoint=False).astype(np.intp))
+    if chaotic_period:
+        piece = max(int(chaotic_period / solution.step), len(samples.t) // _STARTS, 10)
+        ends = np.flatnonzero(_place_in_run(samples.run) % piece == piece - 1)
+        if len(ends) >= 3:
+            cut = replace(samples, run=samples.run + np.searchsorted(ends, np.arange(len(samples.t))))
+            fixed = np.zeros(0, np.intp)
+            starts, states = (
+                ends,
+                shoot(solution.flow, cut, solution.fit.parameters, states, solution.fit.memory, fixed).states,
+            )
     longest = int(np.bincount(samples.run).max())
-    steps = _simulate(solution, starts, min(longest, _MOST_STEPS), size)[1]
+    steps = _simulate(solution, states, starts, min(longest, _MOST_STEPS), size)[1]
     prediction = replay(solution, size, steps, restarted=steps < longest)
-    while prediction.restarted and prediction.error > HOLDS and prediction.steps > 5:
+    while prediction.error > HOLDS and prediction.steps > 5:
         prediction = replay(solution, size, int(0.75 * prediction.steps), restarted=True)
     return prediction
 
@@ -45,10 +59,8 @@ def predict(solution: Solution, size: Array) -> Prediction:
 def replay(solution: Solution, size: Array, steps: int, restarted: bool) -> Prediction:
     """Simulate the whole record, in pieces of `steps` samples."""
     samples = solution.samples
-    begins = np.flatnonzero(np.diff(samples.run, prepend=-1))
-    within = np.arange(len(samples.t)) - np.repeat(begins, np.diff(begins, append=len(samples.t)))
-    starts = np.flatnonzero(within % steps == 0)
-    states = _simulate(solution, starts, steps, None)[0]
+    starts = np.flatnonzero(_place_in_run(samples.run) % steps == 0)
+    states = _simulate(solution, solution.fit.states, starts, steps, None)[0]
     ends = np.append(starts[1:], len(samples.t)) - 1
     errors = np.add.reduceat(_square_error(solution, states, np.arange(len(samples.t)), size), starts)
     lengths = ends - starts + 1
@@ -81,6 +93,10 @@ def held_out(solution: Solution, size: Array, prediction: Prediction) -> tuple[I
     return np.flatnonzero(testing), replayed
 
 
+def _place_in_run(run: Indices) -> Indices:
+    return np.arange(len(run)) - np.searchsorted(run, run)
+
+
 def _square_error(solution: Solution, states: Array, rows: Indices, size: Array) -> Array:
     """Per sample, in units of the motion, less the noise's share. Capped, as outliers prove nothing."""
     miss = states[: len(size)].T + solution.offsets - solution.samples.values[rows]
@@ -88,12 +104,14 @@ def _square_error(solution: Solution, states: Array, rows: Indices, size: Array)
     return square.mean(axis=1)
 
 
-def _simulate(solution: Solution, starts: Indices, steps: int, size: Array | None) -> tuple[Array, int]:
+def _simulate(
+    solution: Solution, states: Array, starts: Indices, steps: int, size: Array | None
+) -> tuple[Array, int]:
     """Advance from all `starts` at once. Given `size`, stop once the typical one has gone astray."""
     t, run, rate = solution.samples.t, solution.samples.run, solution.equations.rate
     substeps = substeps_for(np.diff(t).clip(0), pace(rate, solution.fit.states, solution.coefficients) / 2)
     continues = np.append(np.diff(run) == 0, False)
-    states = solution.fit.states.copy()
+    states = states.copy()
     rows, state, total = starts, states[:, starts], np.zeros(len(starts))
     with np.errstate(all="ignore"):
         for step in range(1, steps):

@@ -13,7 +13,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vid2dae.series import Array
+from vid2dae.series import Array, Mask
 from vid2dae.sodas.noise import robust_spread
 from vid2dae.sodas.shooting import Fit, Flow, Samples, shoot
 from vid2dae.sodas.stepwise import Support, stepwise
@@ -50,6 +50,7 @@ class Solution:
     build: Callable[[Sequence[str]], list[Candidate]]
     sizes: Array
     white: Array
+    angles: Mask
     samples: Samples
     support: Support
     fit: Fit
@@ -74,8 +75,18 @@ class Solution:
     @property
     def flow(self) -> Flow:
         count = len(self.names)
-        sizes = np.r_[self.sizes[list(self.support)], motion_size(self.samples)]
+        sizes = np.r_[self.sizes[list(self.support)], self.motion]
         return Flow(self.equations.rate, lambda state, p: state[:count] + p[len(p) - count :], sizes)
+
+    @cached_property
+    def motion(self) -> Array:
+        """The RMS motion within runs that errors are judged against.
+
+        For an angle it is a radian at most; distances all share the largest of theirs.
+        """
+        runs = np.split(self.samples.values, np.flatnonzero(np.diff(self.samples.run)) + 1)
+        size = np.vstack([run - run.mean(axis=0) for run in runs]).std(axis=0) + self.samples.noise / 10
+        return np.where(self.angles, np.minimum(size, 1), np.max(size, where=~self.angles, initial=0))
 
     @property
     def scatter(self) -> Array:
@@ -112,10 +123,6 @@ class Solution:
         return replace(self, support=support, fit=fit, rivals=())
 
 
-def motion_size(samples: Samples) -> Array:
-    return np.nanstd(samples.values, axis=0) + samples.noise
-
-
 def independent_samples(residual: Array) -> tuple[float, bool]:
     """How many independent samples an (n, k) residual is worth, and whether it is plain white noise."""
     inflation = 1.0
@@ -139,7 +146,7 @@ def settle(solution: Solution, columns: Array, longest: float, select: bool) -> 
     `columns` (n, terms) are the candidates' values along the motion.
     """
     base = solution = _reselect(solution, columns) if select else solution
-    enough = np.maximum(_WORSE * base.scatter, _SMALLEST_EFFECT * motion_size(base.samples))
+    enough = np.maximum(_WORSE * base.scatter, _SMALLEST_EFFECT * base.motion)
     longest = min(longest, _LONGEST_MEMORY * solution.step)
     while solution.fit.memory < longest:
         longer = solution.refitted(min(solution.fit.memory * _LENGTHEN, longest))
@@ -215,11 +222,9 @@ class _Choice:
         to_zero = np.eye(size + 1)
         to_zero[:, -1] = np.r_[current, -1]
         self._gram, self._anchor, self._current = to_zero.T @ gram @ to_zero, gram, current
-        motion = np.sum((motion_size(solution.samples) / solution.samples.noise) ** 2) * len(
-            solution.samples.t
-        )
+        motion = np.sum((solution.motion / solution.samples.noise) ** 2) * len(solution.samples.t)
         self._floor = motion * (1e-6 if self._is_white else _SMALLEST_EFFECT) ** 2
-        error = float(np.max(solution.scatter / motion_size(solution.samples)))
+        error = float(np.max(solution.scatter / solution.motion))
         self._least_novelty = (
             0 if self._is_white else max(_SMALLEST_UNUSUAL, _HARMONIC_GAIN * min(error, 0.025))
         )
@@ -243,7 +248,9 @@ class _Choice:
             swaps = [
                 tuple(sorted({*support, j} - {out}))
                 for j, new in enumerate(self._library)
-                if j not in support and new.equation == old.equation
+                if j not in support
+                and new.equation == old.equation
+                and (new.role is not Role.UNUSUAL or new.term.degree == 1)
             ]
             swaps = [s for s in swaps if not self._drives(s, self.coefficients(s))]
             level = [

@@ -18,7 +18,7 @@ _BLOCKS = 10
 _PASSES_PER_KNOT = 6  # sweeps along the curve needed to tell slow drift from its shape
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Shape:
     """A fitted curve: the RMS `distance` of the samples that are `on` it, and its parameters.
 
@@ -134,7 +134,7 @@ def _fit(
     # A hand may carry the marker off its path for a while, so stretches of time propose starts too.
     starts = [guess(part) for part in (p, *np.array_split(p, 3)) if len(part) >= 8 or part is p]
     start = min(starts, key=lambda q: np.quantile(np.abs(away(q, p)), 0.7))
-    q, covariance, scatter, kept = _trimmed(lambda q: away(q, p), start)
+    q, covariance, scatter, _ = _trimmed(lambda q: away(q, p), start)
     steady = scatter
     if drift and (knots := min(passes(p) // _PASSES_PER_KNOT + 1, 10)) > 1:
         hats = np.clip(1 - np.abs(np.linspace(0, knots - 1, len(p))[:, None] - np.arange(knots)), 0, None)

@@ -6,50 +6,109 @@ import numpy as np
 
 from vid2dae.model.parts import Alternative
 from vid2dae.systems.mechanics.analysis import Analysis
-from vid2dae.systems.mechanics.joints import Slide
+from vid2dae.systems.mechanics.joints import Arm, Slide
 from vid2dae.systems.mechanics.library import Role
 from vid2dae.systems.mechanics.prediction import HOLDS
+from vid2dae.systems.mechanics.refinement import independent_samples
 
-# Periods for which a prediction must hold. A hand keeps time for two or three; chaos allows under one.
-_STEADY_PERIODS, _CHAOTIC_PERIODS = 5.0, 0.5
-# Anything smooth fits a short record roughly, and odd terms fit anything: these must fit closely.
-_CLOSE = 0.025
-_CLEAR_OF_NOISE = 3.0  # RMS motion over white noise
+# Periods for which a prediction must hold. A practised hand keeps time for three; chaos allows under one.
+_STEADY_PERIODS, _FADING_PERIODS, _CHAOTIC_PERIODS = 5.0, 1.5, 0.3
+_CLOSE = 0.025  # share of the motion that a brief record, or an unusual term, may leave unexplained
+_STRAIGHT = 0.003  # the same, for motion that is called uniform
+_BEND = 0.08  # share of its departure from uniform motion that a flight may leave unexplained
+_CLEAR_OF_NOISE, _BRIEFLY_CLEAR_OF_NOISE = 3.0, 25.0  # RMS motion over white noise
 _SHARP = 0.25  # relative standard error beyond which a main coefficient says nothing
+_OUTSIDE = "a hand, chance or a force outside the library may be driving it"
 
 
-def objection(analysis: Analysis, time_unit: str) -> str | None:
+def objection(analysis: Analysis) -> str | None:
     """Why these equations cannot be trusted, or None."""
     solution, prediction = analysis.solution, analysis.prediction
     terms = solution.equations.terms
-    if np.max(analysis.size / (solution.white + 1e-300)) < _CLEAR_OF_NOISE:
+    if _clearance(analysis) < _CLEAR_OF_NOISE:
         return "the motion is hardly larger than the noise"
-    hand = "a hand, chance or a force outside the library may be driving it"
-    swings = len(solution.equations.modes(solution.coefficients, analysis.size)) > 0
-    periods = prediction.horizon / analysis.period if swings else 0.0
-    needed = _CHAOTIC_PERIODS if any(term.inertia for term in terms) else _STEADY_PERIODS
-    if prediction.restarted and periods < needed:
-        return f"the best equation follows the motion for only {prediction.horizon:.2g} {time_unit or 's'}; {hand}"
-    odd = any(
-        c.role is Role.UNUSUAL or (c.role is Role.FRICTION and k > 0 and len(analysis.joints) == 1)
-        for c, k in zip(terms, solution.coefficients, strict=True)
-    )
-    if periods < needed or (odd and len(analysis.joints) == 1):
-        limit = _CLOSE if analysis.free_share > 0.5 else _CLOSE / 2
-        if prediction.error > limit:
-            return f"the best equation misses the motion by {prediction.error:.0%}, too much for so brief or odd a fit; {hand}"
-    if prediction.error > 1.5 * HOLDS:
-        return f"the best equation misses the motion by {prediction.error:.0%}; {hand}"
-    if (
-        analysis.held_out
-        and analysis.held_out[1].error > 4 * HOLDS
-        and analysis.held_out[1].error > 4 * prediction.error
-    ):
-        return f"an equation fitted to the first part misses the rest by {analysis.held_out[1].error:.0%}"
-    main = [i for i, c in enumerate(terms) if c.role is Role.BASIC and c.term.variables]
-    if any(solution.fit.stderr[i] > _SHARP * abs(solution.coefficients[i]) for i in main):
-        return "the motion is too brief or too uniform to fix the coefficients; record more of it, from other starts"
+    is_chain = any(term.inertia for term in terms)
+    needed = _CHAOTIC_PERIODS if is_chain else _FADING_PERIODS if _fades(analysis) else _STEADY_PERIODS
+    is_brief = periods_followed(analysis) < needed
+    if prediction.error > HOLDS or (prediction.restarted and is_brief):
+        return f"the best equation soon loses the motion; {_OUTSIDE}"
+    if is_brief and (reason := _too_brief(analysis)):
+        return reason
+    if len(analysis.joints) == 1 and _is_odd(analysis) and prediction.error > _CLOSE:
+        return f"only unusual terms come near the motion, and they miss by {prediction.error:.0%}; {_OUTSIDE}"
+    if analysis.held_out and (later := analysis.held_out[1].error) > 4 * HOLDS:
+        return f"an equation fitted to the first part misses the rest by {later:.0%}"
+    main = [i for i, c in enumerate(terms) if c.term.variables & set(solution.names)]
+    if np.any(solution.fit.stderr[main] > _SHARP * np.abs(solution.coefficients[main])):
+        return (
+            "the motion is too brief or too uniform to fix the coefficients; record more, from other starts"
+        )
     return None
+
+
+def periods_followed(analysis: Analysis) -> float:
+    """For how many oscillations a simulation holds: a chain's slowest, or else the quickest."""
+    equations = analysis.solution.equations
+    frequencies = equations.modes(analysis.solution.coefficients, analysis.size)
+    if not len(frequencies):
+        return 0.0
+    mode = 0 if any(term.inertia for term in equations.terms) else -1
+    return float(analysis.prediction.horizon * frequencies[mode] / (2 * np.pi))
+
+
+def _clearance(analysis: Analysis) -> float:
+    return float(np.max(analysis.size / (analysis.solution.white + 1e-300)))
+
+
+def _is_odd(analysis: Analysis) -> bool:
+    pairs = zip(analysis.solution.equations.terms, analysis.solution.coefficients, strict=True)
+    return any(c.role is Role.UNUSUAL or (c.role is Role.FRICTION and k > 0) for c, k in pairs)
+
+
+def _fades(analysis: Analysis) -> bool:
+    """Whether one swing dies down steadily, which a hand does not imitate by accident."""
+    solution = analysis.solution
+    if len(analysis.joints) > 1 or not any(c.role is Role.FRICTION for c in solution.equations.terms):
+        return False
+    longest = solution.samples.run == np.argmax(np.bincount(solution.samples.run))
+    sizes = [part.std() for part in np.array_split(solution.samples.values[longest, 0], 4)]
+    return bool(np.all(np.diff(sizes) < 0) and sizes[-1] < sizes[0] / 2)
+
+
+def _too_brief(analysis: Analysis) -> str | None:
+    """Any smooth motion obeys some law for a moment, so a brief fit must be plain, close and unselective."""
+    solution = analysis.solution
+    terms, first = solution.equations.terms, analysis.joints[0]
+    error = 0.0 if independent_samples(solution.fit.residual)[1] else analysis.prediction.error
+    is_constant = bool(terms) and not any(c.term.variables for c in terms)
+    if _clearance(analysis) < _BRIEFLY_CLEAR_OF_NOISE:
+        return "the motion is too brief for its noise"
+    if analysis.free_share < 0.6 and not (is_constant or isinstance(first, Arm)):
+        return f"only short pieces of the motion follow any one law; {_OUTSIDE}"
+    if any(c.term.variables & set(solution.names) for c in terms):
+        is_plain = not _is_odd(analysis) and not any(c.role is Role.COUPLING for c in terms)
+        is_proven = (is_plain and first.is_angle) or periods_followed(analysis) > (1 if is_plain else 2)
+        limit = (
+            _CLOSE * max(1, periods_followed(analysis) / 2)
+            if is_proven
+            else _STRAIGHT / 3 * (analysis.free_share > 0.9)
+        )
+    else:
+        limit = max(min(_BEND * _bend(analysis) * (1 if is_constant else 0.5), _CLOSE), _STRAIGHT)
+    if error >= (limit if analysis.free_share > 0.5 else limit / 2):
+        return f"the best equation misses by {error:.1%}, too much for so brief a motion; {_OUTSIDE}"
+    return None
+
+
+def _bend(analysis: Analysis) -> float:
+    """The fitted motion's RMS departure from uniform motion, as a share of the whole."""
+    samples, states = analysis.solution.samples, analysis.solution.fit.states[: len(analysis.joints)]
+    squares = 0.0
+    for rows in np.split(np.arange(len(samples.t)), np.flatnonzero(np.diff(samples.run)) + 1):
+        lines = np.linalg.qr(np.vander(samples.t[rows] - samples.t[rows[0]], 2))[0]
+        path = states[:, rows].T / analysis.size
+        squares += np.sum((path - lines @ (lines.T @ path)) ** 2)
+    return float(np.sqrt(squares / states.size))
 
 
 def alternatives(analysis: Analysis) -> Iterator[Alternative]:
@@ -84,3 +143,5 @@ def caveats(analysis: Analysis) -> Iterator[str]:
             "The path cannot be told from a straight line. If this is a pendulum on a shallow arc, the stiffness "
             "is its g/l, but its pivot, and sin θ against θ, need a wider swing."
         )
+    if not others and analysis.prediction.restarted and periods_followed(analysis) < _STEADY_PERIODS:
+        yield "The swing is not steady, so the coefficients are averages. Fix the pivot and the camera for more."
