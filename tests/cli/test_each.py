@@ -21,7 +21,7 @@ def tables(run, swing):
 
 def searched(offered):
     """The inputs searched since the last call."""
-    names = [series.source for _, series, _ in offered]
+    names = [series.source for system, series, _ in offered if system == "mechanics"]
     offered.clear()
     return names
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy
+from scipy.integrate import solve_ivp
 
 import vid2dae
 from vid2dae import InputError, Model, Vid2daeWarning
@@ -49,9 +50,20 @@ def test_a_video_gives_a_model_that_can_show_its_frames(clip, swing):
 
 def test_an_array_takes_the_options_of_read(swing, offered):
     vid2dae.discover(swing().to_numpy()[:, 1:], columns="x,y", fps=40)
-    ((system, series, _),) = offered
+    system, series, _ = offered[0]
     assert (system, series.names) == ("mechanics", ("x", "y"))
     assert series.t[40] == pytest.approx(1)
+
+
+def test_x_and_y_may_be_prey_and_predator():
+    t = np.linspace(0, 15, 300)
+    rates = lambda _, s: [s[0] * (1 - 0.5 * s[1]), s[1] * (0.3 * s[0] - 1.2)]  # noqa: E731
+    x, y = solve_ivp(rates, (0, 15), [10, 1], t_eval=t, rtol=1e-9).y + np.random.default_rng(0).normal(
+        0, 0.02, (2, 300)
+    )
+    model = vid2dae.discover({"t": t, "x": x, "y": y})
+    assert (model.status, model.system) == ("ok", "generic")
+    assert sorted(term.value for term in model.dynamics[0].terms) == pytest.approx([-0.5, 1], rel=0.02)
 
 
 def test_warnings_are_issued_at_the_callers_line(swing, offered):

@@ -1,8 +1,10 @@
 """Which package may know of which, and what the quick commands may load."""
 
 import ast
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -23,6 +25,12 @@ MAY_IMPORT = {
     **{name: set() for name in COMMON},
 }
 HEAVY = {"pandas", "scipy", "sympy", "sklearn", "matplotlib", "joblib"}
+DISTRIBUTIONS = {
+    "cv2": "opencv-python",
+    "distributed": "dask",
+    "libsbml": "python-libsbml",
+    "sklearn": "scikit-learn",
+}
 
 
 def imports(path):
@@ -71,3 +79,13 @@ def test_every_public_name_is_there_and_documented():
 
 def test_tracking_loads_nothing_heavy(clip, tmp_path):
     assert not loaded_by("track", clip, "-o", tmp_path / "track.csv") & HEAVY
+
+
+def test_the_dependencies_are_what_is_imported():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    extras = project["optional-dependencies"]
+    wanted = [*project["dependencies"], *extras["sbml"], *extras["cluster"]]
+    declared = {re.split(r"[^\w-]", text)[0].removesuffix("-headless") for text in wanted}
+    modules = {name.split(".")[0] for path in PACKAGE.rglob("*.py") for name in imports(path)}
+    others = modules - set(sys.stdlib_module_names) - {"vid2dae"}
+    assert {DISTRIBUTIONS.get(name, name.replace("_", "-")) for name in others} == declared

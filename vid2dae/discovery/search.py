@@ -1,10 +1,12 @@
 """From data that have been read to a model that records where it came from."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from vid2dae import systems
 from vid2dae._version import __version__
@@ -12,14 +14,22 @@ from vid2dae.discovery.footage import with_stills
 from vid2dae.discovery.inputs import Inputs
 from vid2dae.discovery.request import Request
 from vid2dae.discovery.spelling import search_options
+from vid2dae.errors import InputError
 from vid2dae.model import Model
+from vid2dae.series import TimeSeries
+from vid2dae.systems.options import Options
 
 
 def search(inputs: Inputs, request: Request, reading_options: Mapping[str, Any]) -> Model:
     """Hand the data to the domain that they belong to."""
     options = search_options(request, inputs.series)
-    system = request.stated_system() or systems.recognise(inputs.series, options)
-    model: Model = systems.domain(system).discover(inputs.series, options)
+    stated = request.stated_system()
+    system = stated or systems.recognise(inputs.series, options)
+    model = _discover(system, inputs.series, options)
+    if system == "mechanics" and model.status != "ok" and not stated and not inputs.tracks:
+        with suppress(InputError):  # a table's x and y may be predator and prey, and not a marker
+            other = _discover("generic", inputs.series, options)
+            model = other if other.status == "ok" else model
     if len(inputs.tracks) == len(inputs.names) == 1:
         model = with_stills(model, inputs.tracks[0])
     provenance = {
@@ -33,6 +43,15 @@ def search(inputs: Inputs, request: Request, reading_options: Mapping[str, Any])
         warnings=tuple(dict.fromkeys((*inputs.warnings, *model.warnings))),
         provenance={**model.provenance, **provenance},
     )
+
+
+def _discover(system: str, series: TimeSeries, options: Options) -> Model:
+    """The finders solve many small problems, on which BLAS threads only wait for each other."""
+    import scipy.linalg  # noqa: F401 (SciPy has its own BLAS, which must be loaded to be limited)
+
+    with threadpool_limits(1, user_api="blas"):
+        model: Model = systems.domain(system).discover(series, options)
+    return model
 
 
 def _plain(value: object) -> object:
