@@ -15,7 +15,7 @@ from vid2dae.errors import InputError
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.gaps import complete_rows
-from vid2dae.sodas.invariants import find_invariants
+from vid2dae.sodas.invariants import find_invariants, without_level_sets
 from vid2dae.sodas.library import MOST_TERMS, polynomials
 from vid2dae.sodas.moments import Moments
 from vid2dae.sodas.noise import resolve_noise
@@ -46,7 +46,8 @@ class AlgebraicFinder(BaseEstimator):
         targets: instead of one library, a restricted list of candidates for each target term. There is
             then one relation per target, in order, and the lists are never joined.
         n_constraints: how many relations to find, the most certain first. By default, all that hold.
-        known: relations known beforehand, each as `{term: weight}` summing to zero. They are counted.
+        known: relations known beforehand, each as `{term: weight}` summing to zero. They are counted;
+            one that the data contradict is marked doubtful and not used.
         algebraic: variables that leave the library first when terms tie in complexity.
         method: "auto" tests each relation against the noise. "paper" is Algorithm 1 of the SODAs paper.
         noise: one standard deviation, one by name, or one per sample. By default it is estimated.
@@ -141,22 +142,25 @@ class AlgebraicFinder(BaseEstimator):
         self.constants_ = {name: -float(r.coefficients[1]) for name, r in levels.items() if r.holds}
         library = [t for t in library if not any(f.variables <= self.constants_.keys() for f, _ in t.powers)]
         complexity = Complexity([*self.algebraic, *reversed(rows.names)])
-        self.relations_ = found = [self._given(weights, complexity) for weights in self.known]
-        self.library_ = library
+        given = [self._given(weights, complexity) for weights in self.known]
+        self.relations_, self.library_ = given, library
         if not any(term.degree for term in library):
             return
+        found = [relation for relation in given if relation.holds]
         moments = Moments(self._windows, library)
         search = self._paper(rows) if self.method == "paper" else Search(moments, complexity)
         reduction = Reduction(library, found, complexity)
         while not self._has_enough(found) and (relation := search.propose(reduction, found)):
             found.append(relation)
             reduction = Reduction(library, found, complexity)
-        self.library_, self.refinements_ = reduction.library, spectra(moments, reduction)
         if self.method == "auto" and rows.run[-1] > 0:
             # Where the count cut the search short, the relations it left would crowd a deeper library.
-            if len(found) == self.n_constraints:
-                library = [term for term in library if term.degree <= 1]
-            self.invariants_ = find_invariants(self._windows, library, found, complexity)
+            terms = [t for t in library if t.degree <= 1] if len(found) == self.n_constraints else library
+            found = without_level_sets(self._windows, library, found, complexity)
+            self.invariants_ = find_invariants(self._windows, terms, found, complexity)
+            reduction = Reduction(library, found, complexity)
+        self.relations_ = found + [relation for relation in given if not relation.holds]
+        self.library_, self.refinements_ = reduction.library, spectra(moments, reduction)
 
     def _has_enough(self, found: list[Relation]) -> bool:
         if self.n_constraints is not None:

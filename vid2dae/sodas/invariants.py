@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from vid2dae.sodas.fitting import fit_relation
+from vid2dae.sodas.independence import Surface
 from vid2dae.sodas.moments import Moments
 from vid2dae.sodas.refinement import Complexity, Reduction
 from vid2dae.sodas.relation import Relation
@@ -45,6 +46,19 @@ def find_invariants(
         if invariant.doubtful:
             break
     return [invariant for invariant in found if not fit_relation(windows, [*invariant.terms, ONE]).holds]
+
+
+def without_level_sets(
+    windows: Windows, library: Sequence[Term], relations: list[Relation], complexity: Complexity
+) -> list[Relation]:
+    """Leave out relations that only list an invariant's values, as (A + B - 1)(A + B - 2) does for two runs."""
+    curved = [r for r in relations if r.is_long and r.leading.degree > 1 and r.stderr.any()]
+    if not curved:
+        return relations
+    plain = [relation for relation in relations if relation not in curved]
+    totals = find_invariants(windows, [term for term in library if term.degree <= 1], plain, complexity)
+    surface = Surface(windows, [*plain, *(total for total in totals if not total.doubtful)])
+    return [relation for relation in relations if relation in plain or surface.is_cut_by(relation)]
 
 
 def _may_lack_a_term(windows: Windows, invariant: Relation, library: Sequence[Term]) -> bool:

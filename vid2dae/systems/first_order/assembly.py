@@ -14,11 +14,14 @@ from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.terms import Term, format_sum
-from vid2dae.systems.first_order.conserved import invariants
+from vid2dae.systems.first_order.conserved import invariants, linear_invariants
 from vid2dae.systems.first_order.draft import Draft
 from vid2dae.systems.first_order.priors import Priors
 from vid2dae.systems.first_order.system import Rule
 from vid2dae.systems.options import Options
+
+# A longer accident would interest nobody.
+WORTH_SHOWING = 4
 
 
 def assemble(
@@ -35,7 +38,7 @@ def assemble(
         units=series.units,
         time_unit=series.time_unit,
         constraints=constraints,
-        invariants=_invariants([r for r in draft.findings.invariants if not r.doubtful]),
+        invariants=_invariants([_measured(r, series) for r in draft.findings.invariants if not r.doubtful]),
         refinements=tuple(
             parts.Refinement(s.removed and str(s.removed), s.singular_values, s.nullity, s.condition)
             for s in finder.refinements_
@@ -53,22 +56,19 @@ def _with_dynamics(model: Model, draft: Draft, series: TimeSeries, priors: Prior
     system, data = outcome.fit.system, draft.findings.series
     simulated = replace(outcome.pieces.series, values=outcome.fit.simulated)
     if draft.follows:
-        totals = [r for r in draft.rules if r.values]
-        others = [r for r in draft.findings.invariants if r not in totals]
-        run = data.run[outcome.rows]
-        conserved = invariants(system, draft.errors, others, replace(simulated, run=simulated.run))
-        conserved = [*(draft.refitted(r) for r in totals), *conserved]
-        first = np.unique(run, return_index=True)[1]
-        values = draft.starts
-        model = replace(
-            model,
-            invariants=_invariants(
-                [replace(r, values=tuple(r.evaluate(values).tolist())) for r in conserved]
-                if len(first) > 1
-                else []
-            ),
-            quantities=tuple(priors.quantities(system, draft.covariance, draft.findings)),
+        totals = [draft.refitted(relation) for relation in draft.rules if relation.values]
+        others = [relation for relation in draft.findings.invariants if relation not in draft.rules]
+        implied = linear_invariants(system, draft.errors, whole=priors.counts_particles)
+        # Approximate rates neither imply nor keep the true totals, so those are taken from the data.
+        kept = (
+            [r for r in others if not r.doubtful]
+            if draft.findings.tolerance
+            else invariants(implied, others, simulated)
         )
+        conserved = [*totals, *kept] if data.run[-1] else []
+        conserved = [replace(r, values=tuple(r.evaluate(draft.starts).tolist())) for r in conserved]
+        quantities = tuple(priors.quantities(system, draft.covariance, draft.findings))
+        model = replace(model, invariants=_invariants(conserved), quantities=quantities)
     shown = data.rows(outcome.rows)
     return replace(
         model,
@@ -97,7 +97,13 @@ def _constraints(draft: Draft, options: Options) -> tuple[tuple[parts.Constraint
     found, accidents = [], []
     for relation in draft.findings.relations:
         rule = draft.rules.get(relation)
-        if not rule and relation.doubtful and options.constraints is None and draft.breaks(relation):
+        if (
+            not rule
+            and relation.doubtful
+            and relation.holds
+            and options.constraints is None
+            and draft.breaks(relation)
+        ):
             accidents.append(relation)
             continue
         final = draft.refitted(relation)
@@ -106,6 +112,14 @@ def _constraints(draft: Draft, options: Options) -> tuple[tuple[parts.Constraint
             parts.Constraint(str(final), listed, final.distance, final.doubtful, rule and rule.variable)
         )
     return tuple(found), accidents
+
+
+def _measured(invariant: Relation, series: TimeSeries) -> Relation:
+    """The invariant with its mean in each run."""
+    sums = np.ma.masked_invalid(invariant.evaluate(series.columns))
+    return replace(
+        invariant, values=tuple(float(np.ma.filled(sums[rows].mean(), np.nan)) for rows in series.runs())
+    )
 
 
 def _invariants(relations: Sequence[Relation]) -> tuple[parts.Invariant, ...]:
@@ -136,6 +150,7 @@ def _notes(
         f"{words.expression(read(str(relation)))} = 0 fits these runs, but the equations do not keep it from other "
         "starts, so it is taken for an accident. Runs that vary more initial values would settle that."
         for relation in accidents
+        if len(relation.terms) <= WORTH_SHOWING
     ]
     if series.run[-1] == 0 and any(relation.leading.degree == 1 for relation in finder.relations_):
         notes.append("With one run, a total that would differ between runs appears as a constraint.")
@@ -149,6 +164,13 @@ def _cautions(draft: Draft, options: Options, words: Notation) -> list[str]:
         for relation in relations
         if not relation.holds
     ]
+    if draft.outcome and not draft.faults and not draft.findings.tolerance:
+        name, miss = max(draft.outcome.pattern.items(), key=lambda item: item[1])
+        if miss:
+            cautions.append(
+                f"the simulation misses {words.symbol(name)} systematically, by {miss:.1%} of its spread, so a "
+                "small effect is not in the equations"
+            )
     if options.constraints is not None and len(relations) < options.constraints:
         cautions.append(
             f"only {len(relations)} of the {options.constraints} constraints asked for hold in the data"

@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from vid2dae.series import Array, Indices, TimeSeries
+from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.noise import differences, estimate_noise, robust_spread
 from vid2dae.sodas.smoothing import smooth
 
-# A sample is an outlier if it is this many standard deviations off a curve that its neighbours keep to.
-OUTLIER, SMOOTH = 6.0, 4.0
+# A sample is an outlier if it is off the median of this many neighbours on each side
+# by this many times the noise, and the usual step between samples there.
+REACH, OUTLIER = 2, 6.0
 # The ratios of constant noise to noise at the column's highest level that are tried.
 BACKGROUNDS = np.geomspace(0.003, 1.0, 12)
 # Noise is taken to grow with the level if that raises twice the log likelihood by this much.
@@ -26,7 +27,7 @@ def clean(series: TimeSeries) -> tuple[TimeSeries, Array, int]:
             noise[:, j] = _growing_noise(series.select([name]), noise[:, j])
         for run in series.runs():
             rows = run.start + np.flatnonzero(np.isfinite(values[run, j]))
-            values[rows[_outliers(series.t[rows], values[rows, j], noise[rows, j])], j] = np.nan
+            values[rows[_outliers(values[rows, j], noise[rows, j])], j] = np.nan
     return replace(series, values=values), noise, int(np.sum(np.isnan(values) & ~np.isnan(series.values)))
 
 
@@ -61,18 +62,16 @@ def _scale(squares: Array) -> float:
     return robust_spread(np.sqrt(squares)) or np.inf
 
 
-def _outliers(t: Array, x: Array, noise: Array) -> Indices:
-    """Single samples far off their neighbours' curve. At a kink the neighbours are rough too."""
-    if len(x) < 9:
-        return np.zeros(0, np.intp)
-    size = np.pad(np.abs(differences(t, x, 4)) / noise[2:-2], 2)
-    peaks = np.flatnonzero(
-        (size > OUTLIER * 6 / np.sqrt(70)) & (size >= np.roll(size, 1)) & (size >= np.roll(size, -1))
-    )
-    found = []
-    for i in peaks[(peaks >= 4) & (peaks < len(x) - 4)]:
-        near = np.r_[i - 4 : i, i + 1 : i + 5]
-        roughest = np.abs(differences(t[near], x[near], 4)).max()
-        if roughest < max(SMOOTH * noise[near].max(), 1e-3 * size[i] * noise[i]):
-            found.append(i)
-    return np.array(found, np.intp)
+def _outliers(x: Array, noise: Array) -> Mask:
+    """Samples far off their running median, which a jump, a kink or a smooth peak never is."""
+    if len(x) < 2 * REACH + 3:
+        return np.zeros(len(x), bool)
+
+    def running_median(values: Array, reach: int) -> Array:
+        # The first sample is repeated and so never flagged: it may be the start of a fast transient.
+        padded = np.pad(np.pad(values, (reach, 0), "edge"), (0, reach), "reflect")
+        return np.median(np.lib.stride_tricks.sliding_window_view(padded, 2 * reach + 1), axis=1)
+
+    level = running_median(x, REACH)
+    step = running_median(np.abs(np.diff(x, prepend=x[1])), 2 * REACH)
+    return np.abs(x - level) > np.maximum(OUTLIER * np.maximum(noise, step), LEAST_NOISE * np.std(x))

@@ -1,7 +1,6 @@
 """Invariants as the rate equations imply them, which is sharper than the samples alone."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import combinations, islice
 
 import numpy as np
@@ -11,6 +10,7 @@ from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.terms import variable
 from vid2dae.systems.first_order.system import System
+from vid2dae.systems.first_order.ties import Tie
 
 # Rates cancel if what is left is this likely by chance, with each weight known no better than this share.
 CANCELLING, SHARPEST = 1e-3, 1e-4
@@ -22,8 +22,11 @@ MOST_SUBSETS = 3000
 KEPT = 0.02
 
 
-def linear_invariants(system: System, errors: System) -> list[Relation]:
-    """The shortest independent weighted sums of differential variables whose rates cancel term by term."""
+def linear_invariants(system: System, errors: System, *, whole: bool) -> list[Relation]:
+    """The shortest independent weighted sums of differential variables whose rates cancel term by term.
+
+    With `whole`, weights that may be whole numbers or halves are taken to be.
+    """
     moving = [(rule, error) for rule, error in zip(system.rates, errors.rates, strict=True) if rule.terms]
     terms = list(dict.fromkeys(term for rule, _ in moving for term in rule.terms))
     rates, stderr = (np.array([[pair[k].weight(term) for term in terms] for pair in moving]) for k in (0, 1))
@@ -34,14 +37,14 @@ def linear_invariants(system: System, errors: System) -> list[Relation]:
     for subset in islice(subsets, MOST_SUBSETS):
         if any(earlier <= set(subset) for earlier in covered) or set(subset) <= set().union(*covered):
             continue
-        if (weights := _cancelling(rates[subset], stderr[subset])) is not None:
+        if (weights := _cancelling(rates[subset], stderr[subset], whole)) is not None:
             names = tuple(variable(moving[i][0].variable) for i in subset)
             found.append(Relation(names, weights, np.zeros((len(subset),) * 2)))
             covered.append(set(subset))
     return found
 
 
-def _cancelling(rates: Array, stderr: Array) -> Array | None:
+def _cancelling(rates: Array, stderr: Array, whole: bool) -> Array | None:
     """Weights, the first being 1, that make these rows sum to zero within their errors."""
     used = np.any(rates != 0, axis=0)
     rates, stderr = rates[:, used], stderr[:, used]
@@ -53,7 +56,7 @@ def _cancelling(rates: Array, stderr: Array) -> Array | None:
         weights = np.r_[1.0, np.linalg.lstsq(whitened[1:].T, -whitened[0])[0]]
     relative = np.max(stderr[rates != 0] / np.abs(rates[rates != 0]))
     halves = np.round(2 * weights) / 2
-    if np.all(np.abs(halves - weights) < min(ROUNDING * relative, 0.2) * np.abs(weights)):
+    if whole and np.all(np.abs(halves - weights) < min(ROUNDING * relative, 0.2) * np.abs(weights)):
         return halves
     misses = (weights @ rates) / np.linalg.norm(stderr * weights[:, None], axis=0).clip(np.finfo(float).tiny)
     freedom = max(len(misses) - len(weights) + 1, 1)
@@ -68,12 +71,24 @@ def drift(relation: Relation, simulated: TimeSeries) -> float:
     return float(np.linalg.norm(parts.sum(axis=0)) / (np.linalg.norm(parts, axis=1).max() or 1.0))
 
 
+def conserving(system: System, errors: System) -> list[Tie]:
+    """The ties that keep each whole-numbered invariant exactly."""
+    rules = {variable(rule.variable): rule for rule in system.rates}
+    ties = []
+    for invariant in linear_invariants(system, errors, whole=True):
+        if np.all(2 * invariant.coefficients % 1 == 0):
+            members = [(weight, rules[term]) for weight, term in invariant.combination]
+            for term in dict.fromkeys(term for _, rule in members for term in rule.terms):
+                ties.append(
+                    Tie(tuple((weight, rule, term) for weight, rule in members if term in rule.terms))
+                )
+    return ties
+
+
 def invariants(
-    system: System, errors: System, found: Sequence[Relation], simulated: TimeSeries
+    implied: Sequence[Relation], found: Sequence[Relation], simulated: TimeSeries
 ) -> list[Relation]:
     """Those that the rates imply, then those `found` in the samples that are certain, kept and not the same."""
-    implied = linear_invariants(system, errors)
-    named = frozenset(system.algebraic).union(*(invariant.variables for invariant in implied))
-    others = [r for r in found if not r.doubtful and not r.variables <= named and drift(r, simulated) < KEPT]
-    starts = simulated.rows(np.array([rows.start for rows in simulated.runs()])).columns
-    return [replace(r, values=tuple(r.evaluate(starts).tolist())) for r in (*implied, *others)]
+    named = frozenset().union(*(invariant.variables for invariant in implied))
+    is_new = (r for r in found if not r.doubtful and (r.leading.degree > 1 or not r.variables & named))
+    return [*implied, *(r for r in is_new if drift(r, simulated) < KEPT)]

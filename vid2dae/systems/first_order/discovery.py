@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from contextlib import suppress
+from dataclasses import replace
+from math import comb
 
 import numpy as np
 
@@ -15,17 +17,25 @@ from vid2dae.sodas.refinement import Complexity, Reduction
 from vid2dae.sodas.smoothing import smooth
 from vid2dae.systems.first_order.assembly import assemble
 from vid2dae.systems.first_order.cleaning import clean
+from vid2dae.systems.first_order.conserved import conserving
 from vid2dae.systems.first_order.draft import Draft
 from vid2dae.systems.first_order.known import as_weights
 from vid2dae.systems.first_order.priors import Findings, Priors
-from vid2dae.systems.first_order.rates import difficulty, find_rates
+from vid2dae.systems.first_order.rates import Libraries, difficulty, find_rates
 from vid2dae.systems.first_order.structure import assign, by_structure, is_usable
 from vid2dae.systems.first_order.system import Rule, System
+from vid2dae.systems.first_order.ties import Tie, refit_with, tied
 from vid2dae.systems.first_order.validation import refine
 from vid2dae.systems.options import Options
 
 # Mass action is quadratic, and so are the classic flows.
 DEGREE = 2
+# Unless a degree is given, cubic terms are tried too where they make a library no larger than this.
+MOST_CUBIC = 56
+# A relation known to this relative error is not refitted by simulation, which is less exact.
+EXACT = 1e-5
+# Its weights are rounded to this many digits, which clears the rounding error from 1 or 5.5.
+DIGITS = 9
 
 
 def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
@@ -46,34 +56,31 @@ def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
     cleaned = cleaned.select([series.names[j] for j in moving])
     findings = Findings(cleaned, noise[:, moving], finder.relations_, finder.invariants_)
     findings = priors.restate(findings, finder)
-    draft = None
-    if options.method == "auto" and (rough := priors.approximate(findings)):
-        kept = sum(not relation.doubtful for relation in rough.relations)
-        if options.constraints is None or kept <= options.constraints:
-            draft = _draft(rough, degree, options, priors)
-    if draft is None or draft.faults:
-        exact = _draft(findings, degree, options, priors)
-        draft = draft if draft is not None and exact.faults else exact
+    rough = priors.approximate(findings) if options.method == "auto" else None
+    if rough and options.constraints is not None and len(rough.relations) > options.constraints:
+        rough = None
+    draft = _draft(rough, options, priors) if rough else None
+    if draft is None or not draft.is_plain(priors.likely_terms(draft.findings)):
+        exact = _draft(replace(findings, notes=rough.remarks if rough else ()), options, priors)
+        draft = draft if draft and exact.faults else exact
     return assemble(draft, series, finder, options, priors, outliers)
 
 
-def _draft(findings: Findings, degree: int, options: Options, priors: Priors) -> Draft:
+def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
     """The DAE that these relations lead to, refined and checked by simulation."""
     series = findings.series
     if not series.names:
         return Draft(findings, {}, [])
     smoothed = smooth(series)
     relations = [relation for relation in findings.relations if is_usable(relation)]
-    order, first_to_go = _preference(findings, degree, options, priors)
+    order = _preference(findings, relations, options, priors)
     rules = assign(relations, [r for r in findings.invariants if not r.doubtful], order, smoothed)
     algebraic = [rule.variable for rule in rules.values()]
-    complexity = Complexity([*(name for name in first_to_go if name in algebraic), *algebraic, *series.names])
-    binding = [relation for relation in rules if not relation.values]
-    library = Reduction(polynomials(series.names, degree), binding, complexity).library
-    likely = [term for term in priors.likely_terms(findings) if term in library]
-    differential = [name for name in series.names if name not in algebraic]
+    libraries = _libraries(findings, [r for r in rules if not r.values], algebraic, options, priors)
     try:
-        motions = find_rates(findings, differential, library, likely, options.method)
+        motions = find_rates(
+            findings, [n for n in series.names if n not in algebraic], libraries, options.method
+        )
     except InputError as error:
         return Draft(findings, rules, [], obstacle=str(error))
     rates = tuple(Rule(motion.variable, motion.terms, motion.coefficients) for motion in motions)
@@ -82,14 +89,47 @@ def _draft(findings: Findings, degree: int, options: Options, priors: Priors) ->
     system = System(
         rates, tuple(rules.values()), {name: float(np.nanmedian(series[name])) for name in algebraic}
     )
+    exact = [
+        Tie(((1.0, rule, term),), float(f"{rule.weight(term):.{DIGITS}g}"))
+        for relation, rule in rules.items()
+        if _is_exact(relation) or (findings.tolerance and relation.leading.degree == 1)
+        for term in rule.terms[1:]
+    ]
     slack = np.array([findings.tolerance.get(name, 0.0) for name in series.names])
-    return Draft(findings, rules, motions, refine(system, series, np.hypot(findings.noise, slack), smoothed))
+    outcome = refine(tied(system, exact), series, np.hypot(findings.noise, slack), smoothed)
+    draft = Draft(findings, rules, motions, outcome)
+    if not draft.follows:
+        return draft
+    system = outcome.fit.system
+    outcome = refit_with(outcome, priors.ties(system))
+    if priors.counts_particles:
+        outcome = refit_with(outcome, conserving(system, draft.errors))
+    return Draft(findings, rules, motions, outcome, objections=tuple(priors.objections(outcome)))
 
 
-def _preference(
-    findings: Findings, degree: int, options: Options, priors: Priors
-) -> tuple[list[str], list[str]]:
-    """The variables, the most plainly algebraic first; and those that the rates should do without.
+def _is_exact(relation: Relation) -> bool:
+    return bool(np.all(relation.stderr <= EXACT * np.abs(relation.coefficients)))
+
+
+def _libraries(
+    findings: Findings, relations: list[Relation], algebraic: list[str], options: Options, priors: Priors
+) -> Libraries:
+    names, degree = findings.series.names, DEGREE if options.degree is None else options.degree
+    whole = polynomials(names, degree)
+    complexity = Complexity(
+        [*(name for name in priors.roles(findings)[1] if name in algebraic), *algebraic, *names]
+    )
+    refined = Reduction(whole, relations, complexity).library
+    further = [polynomials(names, 1)] if degree > 1 or relations else []
+    if relations and degree > 1:
+        further.append(whole)
+    if options.degree is None and comb(len(names) + DEGREE + 1, DEGREE + 1) <= MOST_CUBIC:
+        further.append(polynomials(names, DEGREE + 1))
+    return Libraries(refined, priors.likely_terms(findings), further)
+
+
+def _preference(findings: Findings, relations: list[Relation], options: Options, priors: Priors) -> list[str]:
+    """The variables, the most plainly algebraic first.
 
     The user's choice leads, then the domain's, then the relations' structure. Where that ties, the
     variable whose own differential equation is harder to find is the algebraic one.
@@ -97,13 +137,12 @@ def _preference(
     names = findings.series.names
     drivers, passive = priors.roles(findings)
     chosen = [name for name in dict.fromkeys([*options.algebraic, *drivers, *passive]) if name in names]
-    open_ = [r for r in findings.relations if is_usable(r)]
     rest = [name for name in reversed(names) if name not in chosen]
-    structure, effort = by_structure(open_, names), dict.fromkeys(names, (0.0, 0))
-    tied = [name for name in rest if any(name in r.variables for r in open_)]
-    if len(open_) > len(chosen) and len({structure[name] for name in tied}) < len(tied):
-        library = Reduction(polynomials(names, degree), open_, Complexity(passive + rest)).library
+    structure, effort = by_structure(relations, names), dict.fromkeys(names, (0.0, 0.0))
+    involved = [name for name in rest if any(name in relation.variables for relation in relations)]
+    tied_ = [a for a in involved if any(structure[a] == structure[b] for b in involved if b != a)]
+    if len(relations) > len(chosen) and tied_:
+        library = Libraries(polynomials(names, DEGREE if options.degree is None else options.degree))
         with suppress(InputError):
-            effort |= {m.variable: difficulty(m) for m in find_rates(findings, tied, library, [], "auto")}
-    rest.sort(key=lambda name: (structure[name], -effort[name][0], -effort[name][1]))
-    return chosen + rest, passive
+            effort |= {m.variable: difficulty(m) for m in find_rates(findings, tied_, library, "auto")}
+    return chosen + sorted(rest, key=lambda name: (structure[name], -effort[name][0], -effort[name][1]))

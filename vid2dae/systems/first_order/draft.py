@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from vid2dae.series import Array
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.selection import Motion
 from vid2dae.sodas.smoothing import smooth
+from vid2dae.sodas.terms import Term
 from vid2dae.systems.first_order.priors import Findings
 from vid2dae.systems.first_order.system import Rule, System
 from vid2dae.systems.first_order.validation import Outcome
@@ -22,12 +24,15 @@ FOLLOWS = 0.03
 HOPELESS = 0.3
 # An equation with more terms is a curve fit, and not a law.
 MOST_TERMS = 6
+# ... as is one with this many powers of one variable, unless it follows the data to this share.
+SERIES, EXACT = 3, 1e-4
 # A term is established if its weight is this many standard errors from zero.
 ESTABLISHED = 3.5
 # Restarted pieces show nothing unless a change of the start grows this much in each, as in chaos.
 CHAOTIC = 3.0
 # The flow breaks a relation if it carries nearby points off it by this share of the terms' own change.
 BROKEN = 0.02
+ADVICE = "a state may be unmeasured, or the rates may need a higher --degree or be other than polynomial"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +42,7 @@ class Draft:
     motions: list[Motion]
     outcome: Outcome | None = None
     obstacle: str = ""  # why no equations could be sought
+    objections: tuple[str, ...] = ()  # variables whose equation the domain rules out
 
     @cached_property
     def misses(self) -> dict[str, float]:
@@ -81,15 +87,29 @@ class Draft:
             ]
         faults = []
         for rule, error in zip(self.outcome.fit.system.rates, self.errors.rates, strict=True):
-            if len(rule.terms) > MOST_TERMS:
+            rate = symbol(rule.variable, 1)
+            if rule.variable in self.objections or self._is_curve_fit(rule):
                 faults.append(
-                    f"{symbol(rule.variable, 1)} needs {len(rule.terms)} terms, so it is probably a curve fit; {ADVICE}"
+                    f"{rate} follows these data, but looks like a curve fit and not a law; {ADVICE}"
                 )
             elif np.any(np.abs(rule.weights) < ESTABLISHED * error.weights):
-                faults.append(
-                    f"the data do not establish every term of {symbol(rule.variable, 1)}; add runs from other starts"
-                )
+                faults.append(f"the data do not establish every term of {rate}; add runs from other starts")
         return faults
+
+    def _is_curve_fit(self, rule: Rule) -> bool:
+        """Whether it is long, is a power series in one variable, or is not short and leaves a pattern."""
+        assert self.outcome is not None
+        names = frozenset().union(*(term.variables for term in rule.terms))
+        is_series = any(sum(term.variables <= {name} for term in rule.terms) >= SERIES for name in names)
+        is_inexact = not self.findings.tolerance and self.outcome.pattern[rule.variable] > 0
+        is_exact = self.outcome.error < EXACT
+        return not is_exact and (
+            len(rule.terms) > MOST_TERMS or is_series or (len(rule.terms) >= SERIES and is_inexact)
+        )
+
+    def is_plain(self, likely: Sequence[Term]) -> bool:
+        """Whether it has no fault, and its rates hold only the `likely` terms."""
+        return not self.faults and all(set(motion.terms) <= set(likely) for motion in self.motions)
 
     @cached_property
     def covariance(self) -> Array:
@@ -124,6 +144,8 @@ class Draft:
             return relation
         k = list(self.rules).index(relation)
         weights, errors = (system.constraints[k].weights for system in (self.outcome.fit.system, self.errors))
+        if self.findings.tolerance and not errors.any():
+            return relation
         return replace(relation, coefficients=weights, covariance=np.diag(errors**2))
 
     def breaks(self, relation: Relation) -> bool:
@@ -143,6 +165,3 @@ class Draft:
         return bool(
             np.nanmean(np.abs(changes.sum(axis=0))) > BROKEN * np.nanmean(np.abs(changes), axis=1).max()
         )
-
-
-ADVICE = "a state may be unmeasured, or the rates may need a higher --degree or terms that are not polynomial"

@@ -9,6 +9,8 @@ from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.terms import Term
 from vid2dae.systems.first_order.system import System
+from vid2dae.systems.first_order.ties import Tie
+from vid2dae.systems.first_order.validation import Outcome
 
 
 @dataclass(frozen=True)
@@ -21,10 +23,12 @@ class Findings:
     invariants: list[Relation]
     tolerance: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    remarks: tuple[str, ...] = ()  # what to say of rough relations if the model does without them
 
 
 class Priors:
     system = "generic"
+    counts_particles = False  # whether conservation laws have whole-numbered weights
 
     def restate(self, findings: Findings, finder: AlgebraicFinder) -> Findings:
         """The same relations in the domain's usual form, with doubts that the domain can settle removed."""
@@ -40,6 +44,14 @@ class Priors:
 
     def likely_terms(self, findings: Findings) -> list[Term]:
         """Terms that the rate equations should be tried with first."""
+        return []
+
+    def ties(self, system: System) -> list[Tie]:
+        """Exact conditions on the weights, to be kept if the data allow."""
+        return []
+
+    def objections(self, outcome: Outcome) -> list[str]:
+        """Variables whose equation cannot be a law of this domain, however well it fits."""
         return []
 
     def quantities(self, system: System, covariance: Array, findings: Findings) -> Sequence[Quantity]:

@@ -40,6 +40,7 @@ class System:
     rates: tuple[Rule, ...]
     constraints: tuple[Rule, ...]
     guesses: dict[str, float]
+    free: Array | None = None  # (parameters, directions) in which a fit may move them; by default all
 
     @property
     def differential(self) -> list[str]:
@@ -56,6 +57,17 @@ class System:
     @property
     def parameters(self) -> Array:
         return np.concatenate([*(r.weights for r in self.rates), *(r.weights[1:] for r in self.constraints)])
+
+    @property
+    def directions(self) -> Array:
+        """The free directions, each about as long as the parameters that it moves."""
+        return np.diag(np.abs(self.parameters).clip(np.finfo(float).tiny)) if self.free is None else self.free
+
+    def position(self, rule: Rule, term: Term) -> int:
+        """Where among the parameters this weight is."""
+        places = [(r.variable, t) for r in self.rates for t in r.terms]
+        places += [(r.variable, t) for r in self.constraints for t in r.terms[1:]]
+        return places.index((rule.variable, term))
 
     def with_parameters(self, parameters: Array, first: float = 1.0) -> System:
         """The system with these weights. Further axes of `parameters` broadcast against the states'."""

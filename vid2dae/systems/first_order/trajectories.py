@@ -37,7 +37,7 @@ class Fit:
     starts: Array
     simulated: Array
     chi_square: float
-    slopes: Array  # (n, d, states + parameters) derivatives of `simulated`
+    slopes: Array  # (n, d, states + free directions) derivatives of `simulated`
 
 
 class Pieces:
@@ -50,15 +50,12 @@ class Pieces:
         self.weight = np.where(np.isfinite(series.values), 1 / noise, 0.0)
 
     def simulate(self, system: System, starts: Array, *, slopes: bool = False) -> Fit:
-        sizes = np.concatenate([self.state_sizes(system), np.abs(system.parameters)]).clip(
-            np.finfo(float).tiny
-        )
+        count, directions = len(starts), system.directions
+        sizes = np.r_[self.state_sizes(system), np.ones(directions.shape[1])]
         nudges = np.c_[np.zeros(len(sizes)), NUDGE * np.diag(sizes)][:, : None if slopes else 1]
-        varied = system.with_parameters((system.parameters[:, None] + nudges[len(starts) :])[:, None])
+        varied = system.with_parameters((system.parameters[:, None] + directions @ nudges[count:])[:, None])
         with np.errstate(all="ignore"):
-            states = self._integrate(
-                varied, starts[..., None] + nudges[: len(starts), None], sizes[: len(starts)]
-            )
+            states = self._integrate(varied, starts[..., None] + nudges[:count, None], sizes[:count])
             values = varied.values(states)
             table = np.stack([values[name] for name in self.series.names], axis=1)
             change = (table[..., 1:] - table[..., :1]) / (NUDGE * sizes[: table.shape[2] - 1])
@@ -76,7 +73,7 @@ class Pieces:
             moves, step, gain = self._step(fit, damping)
             if gain < SETTLED * max(1.0, fit.chi_square / np.count_nonzero(self.weight)):
                 break
-            moved = fit.system.with_parameters(fit.system.parameters + step)
+            moved = fit.system.with_parameters(fit.system.parameters + fit.system.directions @ step)
             trial = self.simulate(moved, fit.starts + moves, slopes=True)
             fit, damping = (
                 (trial, damping / 10) if trial.chi_square < fit.chi_square else (fit, damping * 100)
@@ -100,7 +97,7 @@ class Pieces:
         widening = np.sqrt(
             np.maximum(np.sum(moves**2, axis=0) / np.diag(white).clip(np.finfo(float).tiny), 1)
         )
-        return white * np.outer(widening, widening)
+        return fit.system.directions @ (white * np.outer(widening, widening)) @ fit.system.directions.T
 
     def state_sizes(self, system: System) -> Array:
         """A typical change of each state."""

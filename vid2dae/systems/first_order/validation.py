@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtri
 
 from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.systems.first_order.system import System
@@ -22,6 +24,8 @@ CLOSE = 0.35
 MOST_GROWTH = 300.0
 # Chance and the noise estimate's own error may raise a mean square by this factor.
 CHANCE = 1.1
+# Errors are averaged over this many stretches. A pattern must be this unlikely, and more than slight.
+STRETCHES, BY_CHANCE, SLIGHT = 40, 1e-6, 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +55,18 @@ class Outcome:
         allowed = noise * (CHANCE + 3 / np.sqrt(len(residual)))
         beyond = np.sqrt(np.nan_to_num(self._mean_square(residual) - allowed, nan=np.inf).clip(0))
         return dict(zip(self.pieces.series.names, beyond.tolist(), strict=True))
+
+    @cached_property
+    def pattern(self) -> dict[str, float]:
+        """Each variable's error averaged over stretches of time, where that is clearly more than noise."""
+        scaled = np.nan_to_num(self._residual * self.pieces.weight).clip(-1e6, 1e6)
+        count = min(STRETCHES, len(scaled) // 3 or 1)
+        sums = np.array([part.sum(axis=0) / np.sqrt(len(part)) for part in np.array_split(scaled, count)])
+        rough = np.mean(np.diff(scaled, axis=0) ** 2, axis=0) / 2
+        clear = np.sum(sums**2, axis=0) > CHANCE * rough * chdtri(count, BY_CHANCE)
+        means = np.array([part.mean(axis=0) for part in np.array_split(np.nan_to_num(self._residual), count)])
+        sizes = np.sqrt(self._mean_square(means))
+        return dict(zip(self.pieces.series.names, (sizes * (clear & (sizes > SLIGHT))).tolist(), strict=True))
 
     @property
     def growth(self) -> float:

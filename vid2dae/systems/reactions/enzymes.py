@@ -16,17 +16,22 @@ from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.terms import ONE, Term, variable
 from vid2dae.systems.first_order.priors import Findings, Priors
 from vid2dae.systems.first_order.system import Rule, System
+from vid2dae.systems.first_order.ties import Tie
+from vid2dae.systems.first_order.validation import Outcome
 from vid2dae.systems.reactions.bindings import Binding, bindings, pools
 from vid2dae.systems.reactions.transients import after_transient
 
 # Weights are all one if each is this close to it, and within this many standard errors.
 UNIT, ERRORS = 0.05, 4.0
+# A product formed within this share of the rate at which the substrate goes is formed one for one.
+SAME_RATE = 0.4
 # The relative step of the differences that carry the coefficients' errors to Vmax and Km.
 STEP = 1e-6
 
 
 class Enzymes(Priors):
     system = "reactions"
+    counts_particles = True
 
     def restate(self, findings: Findings, finder: AlgebraicFinder) -> Findings:
         """Believe plain sums of species, and write binding as substrate × enzyme = Km × complex."""
@@ -38,6 +43,7 @@ class Enzymes(Priors):
         ]
         groups = pools([*relations, *invariants])
         relations = [_as_binding(relation, groups, relations, finder) for relation in relations]
+        invariants = [_as_sum(invariant, relations) for invariant in invariants]
         return replace(findings, relations=relations, invariants=invariants)
 
     def approximate(self, findings: Findings) -> Findings | None:
@@ -50,6 +56,21 @@ class Enzymes(Priors):
     def likely_terms(self, findings: Findings) -> list[Term]:
         return [variable(binding.complex) for binding in bindings(findings)]
 
+    def ties(self, system: System) -> list[Tie]:
+        """Each species counts once in a conservation law."""
+        laws = (rule for rule in system.constraints if rule.terms[0].degree == 1)
+        parts = ([(rule, term) for term in rule.terms[1:] if term != ONE] for rule in laws)
+        plain = (law for law in parts if all(abs(rule.weight(term) - 1) < UNIT for rule, term in law))
+        return [Tie(((1.0, rule, term),), 1.0) for law in plain for rule, term in law]
+
+    def objections(self, outcome: Outcome) -> list[str]:
+        """Species that are used up at a constant rate beside others, even when none is left."""
+        return [
+            rule.variable
+            for rule in outcome.fit.system.rates
+            if len(rule.terms) > 1 and rule.weight(ONE) < 0 and not outcome.fit.system.constraints
+        ]
+
     def quantities(self, system: System, covariance: Array, findings: Findings) -> Sequence[Quantity]:
         return list(_kinetics(system, covariance, findings))
 
@@ -59,6 +80,20 @@ def _is_plain_sum(relation: Relation) -> bool:
     miss = np.abs(relation.coefficients - 1)[varying]
     close = np.all(miss <= np.minimum(UNIT, ERRORS * relation.stderr[varying] + 1e-9))
     return bool(relation.leading.degree == 1 and relation.holds and close)
+
+
+def _as_sum(invariant: Relation, relations: list[Relation]) -> Relation:
+    """A total with each subtracted free enzyme replaced by its complexes, if that makes it a plain sum."""
+    weights = {term: weight for weight, term in invariant.combination}
+    for law in (r for r in relations if _is_plain_sum(r)):
+        if any(weights.get(term, 0.0) < 0 for term in law.terms):
+            weights |= {term: weights.get(term, 0.0) + 1 for term in law.terms if term != ONE}
+    terms = tuple(term for term, weight in weights.items() if abs(weight) > UNIT)
+    if invariant.leading.degree > 1 or any(abs(weights[term] - 1) > UNIT for term in terms):
+        return invariant
+    return replace(
+        invariant, terms=terms, coefficients=np.ones(len(terms)), covariance=np.zeros((len(terms),) * 2)
+    )
 
 
 def _as_binding(
@@ -102,9 +137,14 @@ def _km(binding: Binding, system: System) -> float:
 
 
 def _kcat(binding: Binding, system: System) -> float:
-    """The rate at which the complex uses up its substrate."""
-    rules = (rule for rule in system.rates if rule.variable == binding.substrate)
-    return next((-rule.weight(variable(binding.complex)) for rule in rules), 0.0)
+    """The rate at which the complex makes its product, or failing that, uses up its substrate.
+
+    The product's is the true one also where binding lags, and so takes some of the substrate's.
+    """
+    weights = {rule.variable: rule.weight(variable(binding.complex)) for rule in system.rates}
+    used = -weights.pop(binding.substrate, 0.0)
+    made = min((w for w in weights.values() if w > 0), key=lambda w: abs(w - used), default=0.0)
+    return made if used <= 0 or abs(made - used) < SAME_RATE * used else used
 
 
 def _vmax(binding: Binding, system: System) -> float:
