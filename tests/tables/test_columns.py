@@ -199,3 +199,12 @@ def test_flags_reach_the_reader(swing, saved, rows):
     flags = ["--columns", "clock,a,b", "--time", "clock", "--time-unit", "ms", "--states", "b"]
     result = CliRunner().invoke(command, [str(saved(rows(swing))), *flags])
     assert result.output == "50 rows in 1 run; time clock (ms); states b; ignored a (not chosen)\n"
+
+
+def test_a_tidy_tables_time_is_not_guessed_at_again(swing, same):
+    shifted = read(swing).assign(t=swing.t + 1.7e9)
+    same(load(shifted), shifted)
+
+
+def test_an_empty_frame_column_is_no_clock(swing, same):
+    same(load(swing.assign(frame=np.nan).drop(columns="t"), fps=25), swing)

@@ -158,7 +158,7 @@ def _rises(column: Column) -> bool:
 def _guessed(columns: Sequence[Column], hints: Hints, warnings: list[str]) -> Column | None:
     """The column that rises most evenly, where no heading says time."""
     numeric = [c for c in columns if c.is_numeric and not axis_of(c) and not c.label.startswith("[")]
-    counters = [column for column in numeric if is_counter(column)]
+    counters = [column for column in numeric if is_counter(column) and _varies(column)]
     uneven = {c: jitter(c.cells) for c in numeric if c not in counters}
     even = [c for c in uneven if uneven[c] < (NAMED_JITTER if c.label else UNNAMED_JITTER)]
     if hints.fps:  # then a marker that glides is likelier than a clock with another rate

@@ -59,10 +59,7 @@ def interpret(table: Table, hints: Hints, source: str) -> list[Part]:
 def _arranged(table: Table, columns: Sequence[Column], hints: Hints) -> _Block:
     by = _run_columns(columns, hints, table.tidy)
     columns = [column for column in columns if column not in by]
-    if table.tidy and not hints.time:
-        clock = find_clock([c for c in columns if c.header == "t"], len(table), hints, table.warnings)
-    else:
-        clock = find_clock(columns, len(table), hints, table.warnings)
+    clock = _clock(table, columns, hints)
     columns = [column for column in columns if column not in clock.used]
     labels = codes_of(by, len(table))
     entity = None if table.tidy or not clock.used else reshape.entity_column(columns, clock.t)
@@ -78,6 +75,16 @@ def _arranged(table: Table, columns: Sequence[Column], hints: Hints) -> _Block:
         raise InputError("has fewer than two rows with a time")
     causes = [column.title for column in by] + ["time starting again"] * rows.restarts
     return _Block(rows, clock, tuple(causes), ignored)
+
+
+def _clock(table: Table, columns: Sequence[Column], hints: Hints) -> Clock:
+    if table.tidy and not hints.time:
+        columns = [column for column in columns if column.header == "t"]
+        settled = [c for c in columns if c.is_numeric and c.unit in ("s", "")]
+        if settled and not (hints.fps or hints.time_unit):
+            t = settled[0]
+            return Clock(t.cells, t.unit, "t (s)" if t.unit else "t", (t,))
+    return find_clock(columns, len(table), hints, table.warnings)
 
 
 def _run_columns(columns: Sequence[Column], hints: Hints, tidy: bool) -> list[Column]:
