@@ -46,6 +46,8 @@ def assemble(
     poor = _poorly_tracked(clip, xy)
     repeated = repeated_frames(xy / footage.view.shrink)
     xy[repeated] = np.nan
+    if len(followed.unsteady) < _POOR * len(xy):  # beyond that, shaky positions are better than none
+        xy[followed.unsteady] = np.nan
     motion = None if followed.motion is None else to_frame @ followed.motion @ np.linalg.inv(to_frame)
     warnings = [*_file_warnings(clip, followed, int(repeated.sum())), *poor]
     if choice.doubtful:
@@ -159,8 +161,9 @@ def _file_warnings(clip: Clip, followed: Followed, repeated: int) -> list[str]:
         "if that is wrong, give --fps": clip.mended_times > 2,
         f"{repeated} frames repeat the one before and were left empty. The frame rate was probably converted, "
         "which blurs the times: use the camera's own file if you have it": repeated > 0.02 * rows,
-        f"the camera moves, and {followed.unsteady} frames in which the background was lost were left empty": (
-            followed.unsteady > 0.02 * rows
+        f"the camera moves, and the background was lost in {len(followed.unsteady)} of {rows} frames, "
+        "so positions may include its motion; use a tripod, or a background with more detail": (
+            len(followed.unsteady) > 0.02 * rows
         ),
         f"its pixels are not square ({clip.pixel_aspect:.3g} to 1), so circles look like ellipses; "
         "--plane corrects that": abs(clip.pixel_aspect - 1) > 0.01,

@@ -32,6 +32,7 @@ _FEWEST_SIGHTINGS = 3
 _GROUPS_PER_THRESHOLD = 3
 # Colour is the most trusted cue, since it ignores shadows; mere change is the least.
 _TRUST = {"hue": 1.0, "dark": 0.85, "bright": 0.85, "change": 0.8}
+_TRUST_LINGERING = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +86,9 @@ class Candidate:
         typical, seen = self.typical, np.bincount(self.sample)
         seen = seen[seen > 0]
         scatter = float(np.mean(abs(log_size(self["area"]) - log_size(typical.area))))
-        places = _places(self.xy, min(self.radius / 2, self.diagonal / 100)) / self.count
+        # A blob whose size wavers has a centre that wavers too, which must not pass for motion.
+        wavering = 0.5 + self.radius * min(2 * scatter, 0.5)
+        places = _places(self.xy, min(wavering, self.diagonal / 100)) / self.count
         return {
             **_looks(typical, self.threshold, self.cue),
             "compact": float(np.mean(_compactness(self["fill"], self["aspect"]))),
@@ -95,7 +98,9 @@ class Candidate:
             "present": (len(seen) / self.samples) ** 0.5,
             "moving": _ramp(places, 1, min(8, self.samples / 2))
             * _ramp(self.travel / self.diagonal, -0.05, 0.12),
-            "trusted": _TRUST[self.cue.kind],
+            "roaming": _ramp(self.travel / self.radius, -12, 8),
+            "small": _ramp(self.radius / self.diagonal, 0.2, 0.07),
+            "trusted": _TRUST[self.cue.kind] * (_TRUST_LINGERING if self.lingering else 1),
         }
 
     @cached_property

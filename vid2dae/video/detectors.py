@@ -15,9 +15,10 @@ from vid2dae.video.blobs import Blob, find_blobs, log_size
 from vid2dae.video.candidates import Candidate
 from vid2dae.video.centroids import centroid, matte
 from vid2dae.video.frames import Image
+from vid2dae.video.light import relit
 from vid2dae.video.plates import clean_plate, flat_colour
 from vid2dae.video.result import mapped
-from vid2dae.video.scene import Scene, relit
+from vid2dae.video.scene import Scene
 from vid2dae.video.sightings import restless
 from vid2dae.video.view import Box, View
 

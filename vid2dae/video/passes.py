@@ -13,10 +13,11 @@ from vid2dae.series import Array
 from vid2dae.video.choice import Target
 from vid2dae.video.detectors import BlobDetector, Detector, Shot, TemplateDetector
 from vid2dae.video.frames import Clip, Frame
+from vid2dae.video.light import meter
 from vid2dae.video.linking import link
 from vid2dae.video.progress import counted
 from vid2dae.video.sampling import Sample, Sampler
-from vid2dae.video.scene import Scene, gain, meter
+from vid2dae.video.scene import Scene
 from vid2dae.video.steadying import Steadier
 from vid2dae.video.tracklets import Follower
 from vid2dae.video.view import View
@@ -35,7 +36,7 @@ class Followed:
         paths: for each target, (rows, count, 4): x, y, size and bulk.
         radii: for each target.
         motion: (rows, 3, 3) the camera's, or None if it was taken to be still.
-        unsteady: how many rows are empty because the background was lost.
+        unsteady: the rows in which the background was lost, so that `motion` is out of date.
     """
 
     first_frame: int
@@ -43,7 +44,7 @@ class Followed:
     paths: list[Array]
     radii: list[float]
     motion: Array | None
-    unsteady: int
+    unsteady: list[int]
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,9 @@ class Footage:
                 times.append(frame.time)
                 if sampler:
                     sampler.offer(frame)
-                if shot := camera.shot(frame):
-                    for follower in followers:
-                        follower.step(row, frame.time, shot)
+                shot = camera.shot(frame)
+                for follower in followers:
+                    follower.step(row, frame.time, shot)
         paths = [
             link(follower.tracklets, len(times), target.count, detector.radius, list(target.points.values()))
             for follower, target, detector in zip(followers, targets, detectors, strict=True)
@@ -110,24 +111,21 @@ class _Camera:
 
     def __init__(self, scene: Scene, view: View) -> None:
         self.motions: list[Array] = []
-        self.lost = 0
+        self.lost: list[int] = []
         self._view = view
-        self._light = meter(scene.background)
+        self._light = scene.light
         self._steadier = Steadier(scene.samples[0].picture) if scene.handheld else None
 
-    def shot(self, frame: Frame) -> Shot | None:
-        """None if the camera moves and the background cannot be found."""
+    def shot(self, frame: Frame) -> Shot:
         if self._steadier is None:
             seen = meter(self._view.region(frame.image, self._view.whole))
-            return Shot(frame.image, self._view, gain(seen, self._light))
+            return Shot(frame.image, self._view, self._light.gains(seen))
         picture = self._view.cut(frame.image)
-        found = self._steadier.update(picture)
+        if not self._steadier.update(picture):
+            self.lost.append(len(self.motions))
         self.motions.append(self._steadier.motion)
-        if not found:
-            self.lost += 1
-            return None
         seen = meter(picture, self._steadier.motion)
-        return Shot(frame.image, self._view, gain(seen, self._light), self._steadier.motion)
+        return Shot(frame.image, self._view, self._light.gains(seen), self._steadier.motion)
 
 
 def _detector(target: Target, scene: Scene) -> Detector:

@@ -31,7 +31,7 @@ from vid2dae.video.view import View
 # Fewer frames show neither a background nor a motion.
 FEWEST_FRAMES = 5
 # Seconds of the opening to guess from: most of a swing, then long enough for a release.
-_OPENINGS = (1.0, 4.0)
+_OPENINGS = (1.0, 3.0)
 # Decoding this many pixels takes about as long as a guess does.
 _WORTH_A_GUESS = 3e8
 # A guess stands if its track passes through this share of the sightings in the whole clip.
@@ -63,6 +63,7 @@ def run(path: Path, request: Request, calibration: Calibration | None, progress:
         choice = replace(choice, targets=guessed.targets)
     else:
         followed = footage.follow(scene, choice.targets)
+    choice, followed = _with_templates(footage, scene, choice, followed)
     return assemble(footage, request, calibration, scene, choice, followed)
 
 
@@ -71,7 +72,7 @@ def _guess(footage: Footage, request: Request, points: Sequence[Array]) -> tuple
     frames, clip = footage.expected_frames, footage.clip
     if frames * clip.width * clip.height < _WORTH_A_GUESS:
         return None
-    for seconds in (seconds for seconds in _OPENINGS if 4 * seconds * clip.rate < frames):
+    for seconds in (seconds for seconds in _OPENINGS if 2.5 * seconds * clip.rate < frames):
         samples = footage.sample(seconds)[::2]
         if len(samples) < FEWEST_FRAMES:
             continue
@@ -101,9 +102,35 @@ def _confirms(scene: Scene, choice: Choice, guessed: Choice, followed: Followed)
             and other.candidate
             and other.candidate.score >= 0.7 * seen.score
         ]
-        if max(shares, default=0) < _AGREEMENT:
+        # Some sightings of an irregular candidate are of other things.
+        if max(shares, default=0) < _AGREEMENT * seen.merits["regular"] ** 2:
             return False
     return True
+
+
+def _with_templates(
+    footage: Footage, scene: Scene, choice: Choice, followed: Followed
+) -> tuple[Choice, Followed]:
+    """Where the user pointed at a poor blob that was often lost, try the patch round the point instead."""
+
+    def seen(paths: Array) -> float:
+        return float(np.isfinite(paths[..., 0]).mean())
+
+    targets = [
+        replace(target, candidate=None)
+        if len(target.points) == 1
+        and target.candidate
+        and target.candidate.score < CONVINCING
+        and seen(paths) < _AGREEMENT
+        else target
+        for target, paths in zip(choice.targets, followed.paths, strict=True)
+    ]
+    if all(new is old for new, old in zip(targets, choice.targets, strict=True)):
+        return choice, followed
+    again = footage.follow(scene, targets)
+    if sum(map(seen, again.paths)) > sum(map(seen, followed.paths)):
+        return replace(choice, targets=targets), again
+    return choice, followed
 
 
 def _working_points(footage: Footage, request: Request) -> list[Array]:

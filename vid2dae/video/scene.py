@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -11,16 +11,13 @@ import numpy as np
 from vid2dae.series import Array
 from vid2dae.video.cues import Cue
 from vid2dae.video.frames import Image
+from vid2dae.video.light import Light, meter, relit
 from vid2dae.video.sampling import Sample
 from vid2dae.video.steadying import camera_motion
 from vid2dae.video.view import Box
 
 # A smaller change of level than this is noise or compression.
 LEAST_CHANGE = 16
-# Light is metered on a grid of this many points each way.
-_METER_SIDE = 24
-# Darker or brighter levels say nothing about the light: they are noise, or clipped.
-_METERED_LEVELS = (30, 245)
 # The median of this many pictures is clean enough, and its cost grows as the square.
 _MEDIAN_PICTURES = 13
 
@@ -35,6 +32,7 @@ class Scene:
         unrest: how far each pixel usually is from the background, as at the edge of an unsteady hand.
         motions: the 3 × 3 map from the first frame's pixels to each sample's own.
         handheld: whether the camera moves.
+        light: what evens out the light of a frame.
         stage: the part of the picture in which anything changes, with a margin; None if nothing does.
     """
 
@@ -43,51 +41,30 @@ class Scene:
     unrest: Image
     motions: list[Array]
     handheld: bool
+    light: Light
     stage: Box | None
 
     @classmethod
     def of(cls, samples: Sequence[Sample]) -> Scene:
         first = samples[0].picture
-        motions = camera_motion([sample.picture for sample in samples])
-        even = []
-        for sample, motion in zip(samples, motions or [None] * len(samples), strict=True):
-            if motions and motion is None:
-                continue
-            picture = sample.picture if motion is None else _aligned(sample.picture, motion, first)
-            even.append(Sample(sample.index, sample.time, picture))
-        usual = np.median([meter(sample.picture) for sample in even], axis=0)
-        even = [Sample(s.index, s.time, relit(s.picture, gain(meter(s.picture), usual))) for s in even]
+        found = camera_motion([sample.picture for sample in samples])
+        motions = [np.eye(3)] * len(samples)
+        if found:
+            known = [
+                (sample, motion) for sample, motion in zip(samples, found, strict=True) if motion is not None
+            ]
+            samples = [
+                replace(sample, picture=_aligned(sample.picture, motion, first)) for sample, motion in known
+            ]
+            motions = [motion for _, motion in known]
+        light = Light.of([sample.picture for sample in samples])
+        even = [
+            replace(each, picture=relit(each.picture, light.gains(meter(each.picture)))) for each in samples
+        ]
         pictures = [sample.picture for sample in even]
         background = median(pictures)
         unrest = median([Cue("change").response(picture, background) for picture in _spread(pictures)])
-        known = [motion for motion in motions or [np.eye(3)] * len(even) if motion is not None]
-        return cls(even, background, unrest, known, motions is not None, _stage(pictures))
-
-
-def meter(picture: Image, motion: Array | None = None) -> Image:
-    """The colours (points, 3) at a coarse grid that is fixed to the first frame's view."""
-    across, down = np.divide(picture.shape[1::-1], _METER_SIDE)
-    to_picture = np.array([[across, 0, (across - 1) / 2], [0, down, (down - 1) / 2], [0, 0, 1]])
-    to_picture = to_picture if motion is None else motion @ to_picture
-    flags = cv2.INTER_NEAREST | cv2.WARP_INVERSE_MAP
-    grid = cv2.warpPerspective(picture, to_picture, (_METER_SIDE, _METER_SIDE), flags=flags)
-    return grid.reshape(-1, 3).astype(np.float32)
-
-
-def gain(seen: Image, usual: Image) -> Array:
-    """The factor for each channel that undoes a change of exposure or white balance between two meterings."""
-    darkest, brightest = _METERED_LEVELS
-    usable = ((np.minimum(seen, usual) > darkest) & (np.maximum(seen, usual) < brightest)).all(axis=1)
-    count = np.count_nonzero(usable)
-    if count < len(seen) / 5:
-        return np.ones(3)
-    ratios = np.sort(usual[usable] / seen[usable], axis=0)
-    return ratios[count // 3 : -(count // 3)].mean(axis=0, dtype=float)
-
-
-def relit(picture: Image, gains: Array) -> Image:
-    """The picture times `gains`; the same picture if that would change it by a level or so."""
-    return picture if abs(gains - 1).max() < 0.008 else cv2.transform(picture, np.diag(gains))
+        return cls(even, background, unrest, motions, found is not None, light, _stage(pictures))
 
 
 def median(pictures: Sequence[Image]) -> Image:

@@ -32,6 +32,13 @@ _STIFFNESS = 0.1
 _LEAST_COVER = 0.12
 # Shake below this many pixels is no larger than the error of removing it.
 _LEAST_SHAKE = 0.3
+# The camera moves if its motion is known in the first share of the pictures, and clear in the second.
+_LEAST_MEASURED = 0.7
+_LEAST_SHAKEN = 0.2
+# Levels by which a smoothed picture must change to count.
+_NOTICEABLE = 1.5
+# Compression makes corners wander each their own way; a shift must be this many times their scatter.
+_CLEAR_SHIFT = 3.0
 # If this share of the corners stays put, the camera did too, whatever the others did.
 _STILL_SHARE = 0.3
 
@@ -51,7 +58,8 @@ class Steadier:
         self._key_motion = np.eye(3)
         self.motion = np.eye(3)
         self.shift = 0.0
-        self._set_key(self._grey(first))
+        self._latest = self._grey(first)
+        self._set_key(self._latest)
 
     @property
     def has_corners(self) -> bool:
@@ -60,16 +68,27 @@ class Steadier:
     def update(self, picture: Image) -> bool:
         """Measure `motion` for the next picture. False, and no change, if the background was not found."""
         grey = self._grey(picture)
+        if not self._measure(grey):
+            if self._latest is self._key:
+                return False
+            self._set_key(self._latest)  # the view may have drifted too far from the old key
+            if not self._measure(grey):
+                return False
+        self._latest = grey
+        return True
+
+    def _measure(self, grey: Image) -> bool:
         before, after = self._flow(grey)
         fitted = _fit(before, after, max(grey.shape)) if len(before) >= _FEWEST else None
         if fitted is None:
             return False
-        agree = np.hypot(*(mapped(fitted, before) - after).T) < _AGREEMENT
+        miss = np.hypot(*(mapped(fitted, before) - after).T)
+        agree = miss < _AGREEMENT
         if agree.sum() < _FEWEST:
             return False
         self._from_key = fitted
         self.motion = self._to_picture @ fitted @ self._key_motion @ np.linalg.inv(self._to_picture)
-        self.shift = _background_shift(before, after, agree, grey.size) * self._to_picture[0, 0]
+        self.shift = _background_shift(before, after, miss, grey.size) * self._to_picture[0, 0]
         if agree.sum() < _KEEP_KEY * len(self._corners):
             self._set_key(grey)
         return True
@@ -121,7 +140,32 @@ def camera_motion(pictures: Sequence[Image]) -> list[Array | None] | None:
         shifts.append(steadier.shift if found else 0.0)
     measured = sum(motion is not None for motion in motions)
     shaken = np.mean(np.array(shifts) > _LEAST_SHAKE) if shifts else 0.0
-    return motions if measured >= 0.7 * len(pictures) and shaken >= 0.2 else None
+    if measured < _LEAST_MEASURED * len(pictures) or shaken < _LEAST_SHAKEN:
+        return None
+    largest = np.argsort(shifts)[-3:] + 1
+    gain = sum(_gain(pictures[0], pictures[n], motion) for n in largest if (motion := motions[n]) is not None)
+    return motions if gain > 0 else None
+
+
+def _gain(first: Image, later: Image, motion: Array) -> int:
+    """How many more pixels agree than disagree for undoing a motion.
+
+    A large patterned object on a faint wall has all the corners, but the wall outvotes it here.
+    """
+    before, after = (_broad_detail(picture) for picture in (first, later))
+    still = abs(after - before)
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    undone = cv2.warpPerspective(
+        after, motion, after.shape[::-1], after.copy(), flags, cv2.BORDER_TRANSPARENT
+    )
+    better = still - abs(undone - before)
+    return int(np.count_nonzero(better > _NOTICEABLE) - np.count_nonzero(better < -_NOTICEABLE))
+
+
+def _broad_detail(picture: Image) -> Image:
+    """Without noise, and without the dark corners of the lens, which move with the camera."""
+    grey = cv2.cvtColor(picture, cv2.COLOR_BGR2GRAY).astype(np.float32)
+    return cv2.blur(grey, (5, 5)) - cv2.blur(grey, (41, 41))
 
 
 def _stands_still(pictures: Sequence[Image]) -> bool:
@@ -133,12 +177,13 @@ def _stands_still(pictures: Sequence[Image]) -> bool:
     )
 
 
-def _background_shift(before: Array, after: Array, agree: Image, area: int) -> float:
-    moved = np.hypot(*(after - before).T)
+def _background_shift(before: Array, after: Array, miss: Array, area: int) -> float:
+    """How far the corners moved together, if that can only have been the camera; otherwise 0."""
+    moved, agree = np.hypot(*(after - before).T), miss < _AGREEMENT
     cover = cv2.contourArea(cv2.convexHull(before[agree].astype(np.float32))) / area
     shift = float(np.median(moved[agree]))
-    stayed = np.mean(moved < shift / 4)
-    return shift if cover >= _LEAST_COVER and stayed < _STILL_SHARE and agree.mean() > 0.4 else 0.0
+    clear = shift > _CLEAR_SHIFT * np.quantile(miss, 0.4)
+    return shift if clear and cover >= _LEAST_COVER and np.mean(moved < shift / 4) < _STILL_SHARE else 0.0
 
 
 def _fit(before: Array, after: Array, side: int) -> Array | None:

@@ -22,7 +22,7 @@ _LONGEST_MERGE = 0.6
 _SWEEP_EVERY = 1.0
 # Once a marker has been gone this long, it is looked for at this interval rather than in every frame.
 _LONG_GONE = 1.0
-_LONG_GONE_INTERVAL = 0.06
+_LONG_GONE_INTERVAL = 0.03
 # In picture diagonals: the farthest first step, and the acceleration per second² of a fall in a close shot.
 _FIRST_STEP = 0.2
 _ACCELERATION = 15.0

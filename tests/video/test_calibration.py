@@ -1,0 +1,64 @@
+"""Metres, perspective and lenses, against the pinhole model written out by hand."""
+
+import cv2
+import numpy as np
+import pytest
+
+from vid2dae.errors import InputError
+from vid2dae.video import follow
+from vid2dae.video.calibration import Calibration
+
+LENS = (900.0, 880.0, 640.0, 360.0, -0.25, 0.06, 0.0, 0.0)
+
+
+def photographed(metres):
+    """Points of a wall 2 m away and turned by 30°, through a barrel lens."""
+    across, down = (np.asarray(metres) - (0.5, 0.3)).T
+    depth = 2 + across * np.sin(np.pi / 6)
+    x, y = across * np.cos(np.pi / 6) / depth, down / depth
+    fx, fy, cx, cy, k1, k2, *_ = LENS
+    bend = 1 + k1 * (x * x + y * y) + k2 * (x * x + y * y) ** 2
+    return np.column_stack([cx + fx * x * bend, cy + fy * y * bend])
+
+
+def test_a_scale_gives_metres_and_says_so_in_the_header(plain, tmp_path):
+    found = follow(plain[0], scale=(10, 10, 40, 50, 0.25), end=0.5)
+    assert found.xy == pytest.approx(plain[1][:16] / 200, abs=0.5 / 200)
+    assert found.to_pixels(found.xy[3], 3) == pytest.approx(plain[1][3], abs=0.5)
+    found.save(tmp_path / "track.csv")
+    assert (tmp_path / "track.csv").read_text().startswith("t (s),x (m),y (m)\n")
+
+
+def test_a_rectangle_and_a_lens_give_true_positions_on_a_slanted_wall():
+    corners = photographed([(0, 0), (1, 0), (1, 0.6), (0, 0.6)])
+    calibration = Calibration.given(None, [*corners.ravel(), 1, 0.6], LENS)
+    points = np.array([(0.2, 0.1), (-0.4, 0.9), (1.5, -0.2), (np.nan, np.nan)])
+    assert calibration.from_pixels(photographed(points)) == pytest.approx(points, abs=1e-5, nan_ok=True)
+    assert calibration.to_pixels(points) == pytest.approx(photographed(points), abs=1e-2, nan_ok=True)
+
+
+@pytest.mark.parametrize("name", ["lens.yml", "lens.xml", "lens.json"])
+def test_a_lens_is_read_from_opencvs_own_files(tmp_path, name):
+    storage = cv2.FileStorage(str(tmp_path / name), cv2.FILE_STORAGE_WRITE)
+    storage.write("camera_matrix", np.array([[900.0, 0, 640], [0, 880, 360], [0, 0, 1]]))
+    storage.write("distortion_coefficients", np.array([LENS[4:]]))
+    storage.release()
+    point = np.array([[100.0, 50.0]])
+    from_file = Calibration.given(None, None, str(tmp_path / name)).from_pixels(point)
+    assert from_file == pytest.approx(Calibration.given(None, None, LENS).from_pixels(point))
+
+
+@pytest.mark.parametrize(
+    "text", ["", "not a lens", "%YAML:1.0\ncamera_matrix: 3\n", '{"camera_matrix": [1, 2]}']
+)
+def test_a_file_that_holds_no_lens_is_refused(tmp_path, text):
+    (tmp_path / "lens.yml").write_text(text)
+    with pytest.raises(InputError, match=r"lens\.yml is not an OpenCV calibration file"):
+        Calibration.given(None, None, tmp_path / "lens.yml")
+
+
+def test_impossible_calibrations_are_refused():
+    with pytest.raises(InputError, match="two different points"):
+        Calibration.given((5, 5, 5, 5, 1), None, None)
+    with pytest.raises(InputError, match="clockwise"):
+        Calibration.given(None, (0, 0, 90, 0, 0, 90, 90, 90, 1, 1), None)
