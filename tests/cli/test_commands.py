@@ -80,6 +80,8 @@ def test_no_model_exits_with_1_and_is_still_saved(run, table, offered):
         ("discover swing.csv --rename x", "OLD=NEW"),
         ("discover swing.csv --each --json model.json", "must name a folder"),
         ("discover swing.csv --each --summary swing.csv --force", "is an input"),
+        ("discover swing.csv --report report.pdf", "end its name in .html"),
+        ("swing.csv", "vid2dae discover swing.csv"),
         ("track swing.csv", "is a table"),
         ("track a.mp4 b.mp4 --pick --jobs 2", "opens a window"),
         ("simulate swing.csv -o out.csv", "swing.csv"),
@@ -152,6 +154,12 @@ def test_track_writes_beside_the_clip_once_and_says_what_to_run_next(run, clip, 
     assert pd.read_csv(following[1]).x.to_numpy() == pytest.approx(swing().x[:160] / 4, abs=0.5)
     again = run("track", clip.name)
     assert again.exit_code == 2 and "--force" in again.stderr
+
+
+def test_an_overlay_that_cannot_be_encoded_is_refused_before_the_tracking(run, clip):
+    done = run("track", clip, "-o", "track.csv", "--overlay", "drawn.gif")
+    assert done.exit_code == 2 and "drawn.gif" in done.stderr
+    assert not list(Path().iterdir())
 
 
 def test_discover_on_a_video_writes_an_overlay_of_every_frame(run, clip):

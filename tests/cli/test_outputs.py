@@ -77,6 +77,9 @@ def test_only_a_file_that_the_user_named_is_replaced_without_force(kept):
 
 def test_an_input_that_slipped_into_an_options_place_is_kept(kept):
     """As in `discover --json *.csv` or `track --overlay *.mp4`."""
+    with pytest.raises(InputError, match="is JSON"):
+        checked_output(kept, Path("model.json"), force=False)
+    kept = kept.rename(kept.with_suffix(".txt"))
     with pytest.raises(InputError, match="--force"):
         checked_output(kept, Path("model.json"), force=False)
     take = kept.rename(kept.with_suffix(".mp4"))

@@ -11,7 +11,7 @@ import click
 from vid2dae._version import __version__
 from vid2dae.cli.discover import discover
 from vid2dae.cli.examples import example
-from vid2dae.cli.shared import Exit, explain, note, warn
+from vid2dae.cli.shared import Exit, command_line, explain, note, warn
 from vid2dae.cli.simulate import simulate
 from vid2dae.cli.track import track
 from vid2dae.errors import Vid2daeWarning
@@ -40,6 +40,11 @@ class _Program(click.Group):
                 ctx.exit(Exit.UNUSABLE)
             note(f"{traceback.format_exc()}This is a fault in vid2dae {__version__}, not in your data.")
             ctx.exit(Exit.FAULT)
+
+    def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
+        if args[0] not in self.commands and "." in args[0] and not ctx.resilient_parsing:
+            ctx.fail(f"Name a command first, as in: {command_line('vid2dae', 'discover', *args)}")
+        return super().resolve_command(ctx, args)
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         ctx.obj = list(args)  # as typed, for a model to record

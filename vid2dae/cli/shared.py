@@ -19,6 +19,9 @@ from vid2dae.outputs import check_writable, is_stream
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+# Suffixes that promise a format. Another program would fail on a file of ours that broke the promise.
+FORMATS = {".avi", ".csv", ".html", ".json", ".mkv", ".mov", ".mp4", ".pdf", ".png", ".webm", ".xls", ".xlsx"}
+
 
 class Exit(IntEnum):
     """The exit statuses. A batch ends with the highest of its inputs'."""
@@ -95,6 +98,7 @@ def checked_output(given: Path | None, default: Path, *, force: bool, inputs: It
     """
     path = named_output(given, default)
     check_writable(path, inputs)
+    _check_suffix(path, default.suffix)
     if path.exists() and not (force or is_stream(path)):
         if path != given:
             raise InputError(f"{path} already exists; replace it with --force, or name another output")
@@ -103,13 +107,26 @@ def checked_output(given: Path | None, default: Path, *, force: bool, inputs: It
     return path
 
 
+def _check_suffix(path: Path, usual: str) -> None:
+    if usual == ".mp4":
+        from vid2dae.video.writing import check_video_name
+
+        check_video_name(path)
+    elif path.suffix.lower() in FORMATS - {usual}:
+        raise InputError(
+            f"cannot write {path}: this output is {usual[1:].upper()}, so end its name in {usual}"
+        )
+
+
 def overlay_name(video: Path) -> Path:
     return Path(f"{video.stem}-overlay.mp4")
 
 
 def checked_overlay(given: Path, video: Path, *, force: bool, inputs: Iterable[Path]) -> Path:
     """As `checked_output`, but no video is replaced without `force`: it may be the only copy of a take."""
-    return checked_output(None, named_output(given, overlay_name(video)), force=force, inputs=inputs)
+    path = named_output(given, overlay_name(video))
+    _check_suffix(path, ".mp4")
+    return checked_output(None, path, force=force, inputs=inputs)
 
 
 def make_folder(path: Path) -> None:
