@@ -150,6 +150,15 @@ def test_what_cannot_be_plotted_is_explained(enzyme, observed, ax):
             plot()
 
 
+def test_the_network_marks_generators_and_unresolved_nodes(ring, ax):
+    model = ring(5)
+    rules = tuple(replace(rule, doubtful=rule.solves_for == "P_3") for rule in model.constraints)
+    lines, *nodes = report.plot_network(replace(model, constraints=rules), ax=ax).collections
+    assert len(lines.get_segments()) == 5
+    counts = {kind.get_label(): len(kind.get_offsets()) for kind in nodes}
+    assert counts == {"generator": 1, "other node": 3, "unresolved": 1}
+
+
 def test_a_ring_is_laid_out_as_a_circle(ring):
     places = layout(ring(12).coupling_matrix().to_numpy() > 0)
     radii = np.linalg.norm(places - places.mean(axis=0), axis=1)

@@ -115,10 +115,11 @@ def test_bad_arguments_are_explained(enzyme, options, cause):
         enzyme.simulate(**options)
 
 
-def test_an_incomplete_model_says_what_it_lacks(enzyme):
+def test_an_incomplete_model_says_what_it_lacks(enzyme, ring):
     for model, cause in [
         (replace(enzyme, dynamics=()), "nothing to simulate"),
         (replace(enzyme, constraints=enzyme.constraints[:1]), "no equation gives AE1"),
+        (replace(ring(4), dynamics=ring(4).dynamics[:3]), "no equation gives phi_4"),
         (replace(enzyme, runs=()), "give a duration"),
         (replace(enzyme, runs=(Run(0.0, 1.0, {"A": 1.0}),)), "no initial value for B"),
         (alone("q_dot"), "in a circle"),

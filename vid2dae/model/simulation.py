@@ -19,7 +19,7 @@ from vid2dae.errors import InputError
 from vid2dae.model.dae import Dae
 from vid2dae.model.notation import Notation
 from vid2dae.model.program import Program
-from vid2dae.model.syntax import Call, Name, Node, Product, names_in, walk
+from vid2dae.model.syntax import Call, Name, Node, Product, names_in, read, walk
 from vid2dae.series import Array
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ class Simulator:
             self._residuals = Program(dae.residuals, inputs, dae.definitions)
             self._outputs = Program([Name(name) for name in self.outputs], inputs, dae.definitions)
         except InputError as error:
-            raise InputError(f"the model cannot be simulated: {error}") from None
+            raise InputError(f"the model cannot be simulated: {_lacking(model, dae) or error}") from None
 
     def state_called(self, spelling: str) -> str | None:
         """The state with this name, or printed like this (θ', or the user's label), if there is one."""
@@ -199,6 +199,14 @@ class Simulator:
                 sizes[i + 1] = max(sizes[i + 1], np.sqrt(abs(slope[i + 1]) * sizes[i]))
         sizes = np.maximum(sizes, np.abs(slope) * duration * 1e-3)
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+
+
+def _lacking(model: Model, dae: Dae) -> str:
+    """Names the variables of the constraints that are neither differential nor meant to be algebraic."""
+    used = set().union(*(names_in(read(rule.expr)) for rule in model.constraints))
+    used -= {rule.solves_for for rule in model.constraints}
+    names = [name for name in model.variables if name in used and not dae.gives(name)]
+    return f"no equation gives {', '.join(names[:8])}" if names else ""
 
 
 def _is_root(residuals: Callable[[Array], Array], guess: Array) -> bool:

@@ -51,11 +51,7 @@ def findings(model: Model, notation: Notation) -> dict[str, list[Row]]:
         "Dynamics": _equations(model.dynamics, notation),
         "Reduced": _equations(reduced, notation),
         "Simulated": list(_validation(model, plain)),
-        "Runner-up": [
-            row
-            for rival in model.alternatives
-            for row in (*_equations(rival.dynamics, notation), Row(text=rival.advice))
-        ],
+        "Runner-up": list(_rivals(model, notation)),
         "Physics": list(_quantities(model, plain)),
         "Times used": [Row(text=_times(model))] if model.runs else [],
         "Note": [Row(text=note) for note in model.notes],
@@ -76,6 +72,15 @@ def _listed(items: Sequence[str], most: int = MOST_LISTED) -> str:
 
 def _equations(dynamics: Sequence[Equation], notation: Notation) -> list[Row]:
     return [Row(statements.equation(motion, notation)) for motion in dynamics]
+
+
+def _rivals(model: Model, notation: Notation) -> Iterator[Row]:
+    """Each piece of advice once, after the rivals that it would rule in or out."""
+    for advice in dict.fromkeys(rival.advice for rival in model.alternatives):
+        for rival in model.alternatives:
+            if rival.advice == advice:
+                yield from _equations(rival.dynamics, notation)
+        yield Row(text=advice)
 
 
 def _constraint(rule: Constraint, model: Model, notation: Notation) -> Row:

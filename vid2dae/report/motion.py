@@ -10,11 +10,11 @@ import numpy as np
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.report.axes import (
-    BLUE,
     COLOURS,
     GREY,
     MOST_VECTOR_POINTS,
     ORANGE,
+    SKY,
     axis_label,
     evidence_of,
     given_or_new,
@@ -43,7 +43,7 @@ class Trace:
 
     def colours(self, index: int) -> tuple[str, str]:
         """Of a run's data, and of its simulation."""
-        return (COLOURS[index % len(COLOURS)],) * 2 if self.overlaid else (BLUE, ORANGE)
+        return (COLOURS[index % len(COLOURS)],) * 2 if self.overlaid else (SKY, ORANGE)
 
 
 def plot_fit(
@@ -157,6 +157,6 @@ def _compare(ax: Axes, trace: Trace, measured: tuple[Array, Array], simulated: t
         return
     limits = ax.get_xlim(), ax.get_ylim()  # a simulation that runs away must not squash the data
     for i, rows in enumerate(trace.runs):
-        ax.plot(x[rows], y[rows], color=trace.colours(i)[1], linewidth=0.9, label="_" if i else "simulation")
+        ax.plot(x[rows], y[rows], color=trace.colours(i)[1], linewidth=0.8, label="_" if i else "simulation")
     ax.set(xlim=limits[0], ylim=limits[1])
     legend_above(ax)

@@ -34,12 +34,15 @@ def plot_network(model: Model, *, ax: Axes | None = None) -> Axes:
         LineCollection(list(places[ends]), linewidths=widths / (1 if numbered else 3), colors="#999")
     )
     orders = {motion.variable: motion.order for motion in model.dynamics}
-    kinds = np.array([orders.get(f"phi_{node}", 0) for node in coupling.index])
+    doubted = {rule.solves_for for rule in model.constraints if rule.doubtful}
+    kinds = np.array(
+        [0 if f"P_{node}" in doubted else orders.get(f"phi_{node}", 0) for node in coupling.index]
+    )
     area = np.clip(8000 / len(places), 90, 300) if numbered else 12
     for order, shape, colour, label in (
         (2, "s", ORANGE, "generator"),
         (1, "o", BLUE, "other node"),
-        (0, "o", GREY, "no equation found"),
+        (0, "o", GREY, "unresolved"),
     ):
         if (kinds == order).any():
             x, y = places[kinds == order].T

@@ -37,7 +37,7 @@ def render(model: Model) -> str:
     source = resources.files("vid2dae.report").joinpath("page.html").read_text(encoding="utf-8")
     template = Environment(autoescape=True, undefined=StrictUndefined, trim_blocks=True, lstrip_blocks=True)
     inputs = _listed(model.provenance.get("inputs"))
-    names = [PureWindowsPath(name).name for name in inputs]  # splits at either kind of slash
+    names = [PureWindowsPath(name).name for name in inputs if _is_file(name)]  # at either kind of slash
     return template.from_string(source).render(
         model=model,
         title=", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
@@ -56,11 +56,16 @@ def _listed(value: object) -> list[str]:
     return [one_line(str(item)) for item in value] if isinstance(value, list | tuple) else []
 
 
+def _is_file(name: str) -> bool:
+    """Data from memory go by names such as <DataFrame>."""
+    return not (name.startswith("<") and name.endswith(">"))
+
+
 def _python_call(inputs: list[str], options: object) -> str:
     """The call that gives this model again; `data` stands for what was not a file."""
     if not inputs:
         return ""
-    sources = ["data" if name.startswith("<") and name.endswith(">") else repr(name) for name in inputs]
+    sources = [repr(name) if _is_file(name) else "data" for name in inputs]
     data = sources[0] if len(sources) == 1 else f"[{', '.join(sources)}]"
     keywords = [f"{key}={value!r}" for key, value in options.items()] if isinstance(options, dict) else []
     return f"vid2dae.discover({', '.join([data, *keywords])})"

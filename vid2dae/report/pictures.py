@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from vid2dae.model import Model
+from vid2dae.model.notation import Notation
 from vid2dae.report.axes import axis_label
 from vid2dae.report.excerpt import chosen_names, close_up
 from vid2dae.report.motion import plot_fit, plot_phase, plot_residuals, plottable, trace_of
@@ -71,7 +72,17 @@ def _figures(model: Model) -> Iterator[tuple[str, Figure, list[str]]]:
             plot_track(model, ax=ax)
             yield "Track", figure, [TRACK]
         yield from _motion(model)
-    if model.refinements:
+    if len(model.refinements) == 1:
+        figure, (ax,) = _panels(1, 1, 2.4)
+        figure.set_figwidth(0.6 * WIDTH)
+        plot_spectrum(model, ax=ax)
+        condition = Notation().number(model.refinements[0].condition, digits=2)
+        yield (
+            "Library",
+            figure,
+            [f"No term was dropped from the library. Its condition number is {condition}."],
+        )
+    elif model.refinements:
         figure, (left, right) = _panels(2, 2, 2.8)
         plot_spectrum(model, ax=left)
         plot_condition(model, ax=right)

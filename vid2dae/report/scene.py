@@ -134,7 +134,8 @@ def _set_view(ax: Axes, view: Array, ends: list[Array], downward: bool) -> None:
     size = np.ptp(view, axis=0).max()
     points = np.vstack([view, *(pair + side * 0.03 * size for pair in ends for side in (-1, 1))])
     wide = np.array([np.nanmin(points, axis=0), np.nanmax(points, axis=0)])
-    (left, low), (right, high) = wide if np.ptp(wide, axis=0).max() <= MOST_ZOOM_OUT * size else view
+    room = MOST_ZOOM_OUT * (np.ptp(view, axis=0) if ax.images else size)  # a frame must stay recognisable
+    (left, low), (right, high) = wide if (np.ptp(wide, axis=0) <= room).all() else view
     ax.set(xlim=(left, right), ylim=(high, low) if downward else (low, high))
 
 
