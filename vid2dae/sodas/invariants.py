@@ -51,7 +51,7 @@ def find_invariants(
 def without_level_sets(
     windows: Windows, library: Sequence[Term], relations: list[Relation], complexity: Complexity
 ) -> list[Relation]:
-    """Leave out relations that only list an invariant's values, as (A + B - 1)(A + B - 2) does for two runs."""
+    """Leave out relations that only list an invariant's values, as (A + B - 1)(A + B - 2) does."""
     curved = [r for r in relations if r.is_long and r.leading.degree > 1 and r.stderr.any()]
     if not curved:
         return relations

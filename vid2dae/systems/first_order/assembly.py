@@ -126,6 +126,10 @@ def _invariants(relations: Sequence[Relation]) -> tuple[parts.Invariant, ...]:
     return tuple(parts.Invariant(str(r), r.values) for r in relations if np.all(np.isfinite(r.values)))
 
 
+def _equation(relation: Relation, words: Notation) -> str:
+    return f"{words.expression(read(str(relation)))} = 0"
+
+
 def _text(weights: Array, terms: Sequence[Term]) -> str:
     return format_sum(zip(weights.tolist(), terms, strict=True))
 
@@ -147,8 +151,8 @@ def _notes(
     if outliers:
         notes.append(f"{outliers} outlying value{'s were' if outliers > 1 else ' was'} set aside.")
     notes += [
-        f"{words.expression(read(str(relation)))} = 0 fits these runs, but the equations do not keep it from other "
-        "starts, so it is taken for an accident. Runs that vary more initial values would settle that."
+        f"{_equation(relation, words)} fits these runs, but the equations do not keep it from other starts, "
+        "so it is taken for an accident. Runs that vary more initial values would settle that."
         for relation in accidents
         if len(relation.terms) <= WORTH_SHOWING
     ]
@@ -160,7 +164,7 @@ def _notes(
 def _cautions(draft: Draft, options: Options, words: Notation) -> list[str]:
     relations, fixed = draft.findings.relations, {rule.variable for rule in draft.rules.values()}
     cautions = [
-        f"the data do not keep {words.expression(read(str(relation)))} = 0: it misses by {relation.misfit:.1f} times the noise"
+        f"the data miss {_equation(relation, words)} by {relation.misfit:.1f} times their noise"
         for relation in relations
         if not relation.holds
     ]
@@ -168,8 +172,8 @@ def _cautions(draft: Draft, options: Options, words: Notation) -> list[str]:
         name, miss = max(draft.outcome.pattern.items(), key=lambda item: item[1])
         if miss:
             cautions.append(
-                f"the simulation misses {words.symbol(name)} systematically, by {miss:.1%} of its spread, so a "
-                "small effect is not in the equations"
+                f"the simulation misses {words.symbol(name)} systematically, by {miss:.1%} of its spread, "
+                "so a small effect is not in the equations"
             )
     if options.constraints is not None and len(relations) < options.constraints:
         cautions.append(

@@ -13,6 +13,8 @@ from vid2dae.sodas.smoothing import smooth
 REACH, OUTLIER = 2, 6.0
 # The ratios of constant noise to noise at the column's highest level that are tried.
 BACKGROUNDS = np.geomspace(0.003, 1.0, 12)
+# Samples over which a column is smoothed to give its level.
+LEVEL_WINDOW = 11
 # Noise is taken to grow with the level if that raises twice the log likelihood by this much.
 CLEAR_GROWTH = 40.0
 # Below this share of a column's spread, differences show the signal's curvature more than any noise.
@@ -36,7 +38,7 @@ def _growing_noise(column: TimeSeries, constant: Array) -> Array:
     x = column.values[:, 0]
     if np.nanmin(x) < -0.1 * np.nanmax(x):
         return constant
-    level = np.abs(smooth(column).values[:, 0])
+    level = np.abs(smooth(column, window=LEVEL_WINDOW).values[:, 0])
     rows, squares = [], []
     for run in column.runs():
         seen = run.start + np.flatnonzero(np.isfinite(x[run] + level[run]))

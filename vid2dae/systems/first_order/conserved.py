@@ -14,8 +14,6 @@ from vid2dae.systems.first_order.ties import Tie
 
 # Rates cancel if what is left is this likely by chance, with each weight known no better than this share.
 CANCELLING, SHARPEST = 1e-3, 1e-4
-# A weight becomes a whole number or a half if it is this many relative errors from one.
-ROUNDING = 4.0
 # Subsets of the differential variables tried, smallest first.
 MOST_SUBSETS = 3000
 # A sum is kept by a simulation if it varies within runs by less than this share of its terms' variation.
@@ -54,13 +52,14 @@ def _cancelling(rates: Array, stderr: Array, whole: bool) -> Array | None:
     for _ in range(3):
         whitened = rates / np.linalg.norm(stderr * weights[:, None], axis=0).clip(np.finfo(float).tiny)
         weights = np.r_[1.0, np.linalg.lstsq(whitened[1:].T, -whitened[0])[0]]
-    relative = np.max(stderr[rates != 0] / np.abs(rates[rates != 0]))
-    halves = np.round(2 * weights) / 2
-    if whole and np.all(np.abs(halves - weights) < min(ROUNDING * relative, 0.2) * np.abs(weights)):
+    if whole and np.all(halves := np.round(2 * weights) / 2) and _cancels(halves, rates, stderr, fitted=0):
         return halves
+    return weights if np.all(weights) and _cancels(weights, rates, stderr, fitted=len(weights) - 1) else None
+
+
+def _cancels(weights: Array, rates: Array, stderr: Array, fitted: int) -> bool:
     misses = (weights @ rates) / np.linalg.norm(stderr * weights[:, None], axis=0).clip(np.finfo(float).tiny)
-    freedom = max(len(misses) - len(weights) + 1, 1)
-    return weights if np.sum(misses**2) < chdtri(freedom, CANCELLING) and np.all(weights != 0) else None
+    return bool(np.sum(misses**2) < chdtri(max(len(misses) - fitted, 1), CANCELLING))
 
 
 def drift(relation: Relation, simulated: TimeSeries) -> float:
@@ -88,7 +87,7 @@ def conserving(system: System, errors: System) -> list[Tie]:
 def invariants(
     implied: Sequence[Relation], found: Sequence[Relation], simulated: TimeSeries
 ) -> list[Relation]:
-    """Those that the rates imply, then those `found` in the samples that are certain, kept and not the same."""
+    """Those that the rates imply, then the other certain ones in the samples that the simulation keeps."""
     named = frozenset().union(*(invariant.variables for invariant in implied))
     is_new = (r for r in found if not r.doubtful and (r.leading.degree > 1 or not r.variables & named))
     return [*implied, *(r for r in is_new if drift(r, simulated) < KEPT)]

@@ -14,6 +14,7 @@ from vid2dae.series import TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.library import polynomials
 from vid2dae.sodas.refinement import Complexity, Reduction
+from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.smoothing import smooth
 from vid2dae.systems.first_order.assembly import assemble
 from vid2dae.systems.first_order.cleaning import clean
@@ -22,6 +23,7 @@ from vid2dae.systems.first_order.draft import Draft
 from vid2dae.systems.first_order.known import as_weights
 from vid2dae.systems.first_order.priors import Findings, Priors
 from vid2dae.systems.first_order.rates import Libraries, difficulty, find_rates
+from vid2dae.systems.first_order.revision import revise
 from vid2dae.systems.first_order.structure import assign, by_structure, is_usable
 from vid2dae.systems.first_order.system import Rule, System
 from vid2dae.systems.first_order.ties import Tie, refit_with, tied
@@ -70,7 +72,7 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
     """The DAE that these relations lead to, refined and checked by simulation."""
     series = findings.series
     if not series.names:
-        return Draft(findings, {}, [])
+        return Draft(findings, series, {}, [])
     smoothed = smooth(series)
     relations = [relation for relation in findings.relations if is_usable(relation)]
     order = _preference(findings, relations, options, priors)
@@ -82,10 +84,10 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
             findings, [n for n in series.names if n not in algebraic], libraries, options.method
         )
     except InputError as error:
-        return Draft(findings, rules, [], obstacle=str(error))
+        return Draft(findings, smoothed, rules, [], obstacle=str(error))
     rates = tuple(Rule(motion.variable, motion.terms, motion.coefficients) for motion in motions)
     if not any(rule.terms for rule in rates) or not np.isfinite(smoothed.values).all(axis=1).any():
-        return Draft(findings, rules, motions)
+        return Draft(findings, smoothed, rules, motions)
     system = System(
         rates, tuple(rules.values()), {name: float(np.nanmedian(series[name])) for name in algebraic}
     )
@@ -97,14 +99,25 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
     ]
     slack = np.array([findings.tolerance.get(name, 0.0) for name in series.names])
     outcome = refine(tied(system, exact), series, np.hypot(findings.noise, slack), smoothed)
-    draft = Draft(findings, rules, motions, outcome)
+    if options.method == "auto" and not Draft(findings, smoothed, rules, motions, outcome).is_hopeless:
+        outcome = revise(outcome, priors.required_terms(findings))
+    draft = Draft(findings, smoothed, rules, motions, outcome)
     if not draft.follows:
         return draft
     system = outcome.fit.system
-    outcome = refit_with(outcome, priors.ties(system))
-    if priors.counts_particles:
-        outcome = refit_with(outcome, conserving(system, draft.errors))
-    return Draft(findings, rules, motions, outcome, objections=tuple(priors.objections(outcome)))
+    laws, balances = priors.ties(system), conserving(system, draft.errors) if priors.counts_particles else []
+    for ties in ([*laws, *balances], laws, balances):
+        if (stricter := refit_with(outcome, ties)) is not outcome:
+            outcome = stricter
+            break
+    return Draft(
+        findings,
+        smoothed,
+        rules,
+        motions,
+        outcome,
+        objections=tuple(priors.objections(outcome.fit.system, findings)),
+    )
 
 
 def _is_exact(relation: Relation) -> bool:

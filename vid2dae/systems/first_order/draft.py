@@ -9,10 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from vid2dae.model.notation import Notation
-from vid2dae.series import Array
+from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.selection import Motion
-from vid2dae.sodas.smoothing import smooth
 from vid2dae.sodas.terms import Term
 from vid2dae.systems.first_order.priors import Findings
 from vid2dae.systems.first_order.system import Rule, System
@@ -38,6 +37,7 @@ ADVICE = "a state may be unmeasured, or the rates may need a higher --degree or 
 @dataclass(frozen=True, eq=False)
 class Draft:
     findings: Findings
+    smoothed: TimeSeries
     rules: dict[Relation, Rule]  # the relations that fix a variable
     motions: list[Motion]
     outcome: Outcome | None = None
@@ -83,7 +83,7 @@ class Draft:
             ]
         if not self.follows:
             return [
-                f"the simulation follows the data only when restarted every {self.outcome.horizon:.3g}; {ADVICE}"
+                f"the simulation follows the data for only {self.outcome.horizon:.3g} at a time; {ADVICE}"
             ]
         faults = []
         for rule, error in zip(self.outcome.fit.system.rates, self.errors.rates, strict=True):
@@ -109,7 +109,8 @@ class Draft:
 
     def is_plain(self, likely: Sequence[Term]) -> bool:
         """Whether it has no fault, and its rates hold only the `likely` terms."""
-        return not self.faults and all(set(motion.terms) <= set(likely) for motion in self.motions)
+        rates = self.outcome.fit.system.rates if self.outcome else ()
+        return not self.faults and all(set(rule.terms) <= set(likely) for rule in rates)
 
     @cached_property
     def covariance(self) -> Array:
@@ -131,7 +132,7 @@ class Draft:
         """Each variable at the start of each run: fitted where the simulation began there, else smoothed."""
         assert self.outcome is not None
         series = self.findings.series
-        values = smooth(series).values
+        values = self.smoothed.values.copy()
         fitted = self.outcome.fit.simulated
         values[self.outcome.rows] = np.where(np.isfinite(fitted), fitted, values[self.outcome.rows])
         known = np.isfinite(values).all(axis=1)
@@ -144,7 +145,7 @@ class Draft:
             return relation
         k = list(self.rules).index(relation)
         weights, errors = (system.constraints[k].weights for system in (self.outcome.fit.system, self.errors))
-        if self.findings.tolerance and not errors.any():
+        if self.findings.tolerance and not errors.any() and relation.misfit > EXACT:
             return relation
         return replace(relation, coefficients=weights, covariance=np.diag(errors**2))
 

@@ -10,7 +10,6 @@ from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.terms import Term
 from vid2dae.systems.first_order.system import System
 from vid2dae.systems.first_order.ties import Tie
-from vid2dae.systems.first_order.validation import Outcome
 
 
 @dataclass(frozen=True)
@@ -39,18 +38,22 @@ class Priors:
         return None
 
     def roles(self, findings: Findings) -> tuple[list[str], list[str]]:
-        """Variables that are algebraic by their place in the relations: those that drive rates, and the rest."""
+        """Variables that the relations show to be algebraic: those that drive rates, and the rest."""
         return [], []
 
     def likely_terms(self, findings: Findings) -> list[Term]:
         """Terms that the rate equations should be tried with first."""
         return []
 
+    def required_terms(self, findings: Findings) -> list[tuple[str, Term]]:
+        """Variables with a term that their equation must hold if any equation does."""
+        return []
+
     def ties(self, system: System) -> list[Tie]:
         """Exact conditions on the weights, to be kept if the data allow."""
         return []
 
-    def objections(self, outcome: Outcome) -> list[str]:
+    def objections(self, system: System, findings: Findings) -> list[str]:
         """Variables whose equation cannot be a law of this domain, however well it fits."""
         return []
 

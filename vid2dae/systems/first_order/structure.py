@@ -23,7 +23,7 @@ def is_usable(relation: Relation) -> bool:
 
 
 def by_structure(relations: Sequence[Relation], names: Sequence[str]) -> dict[str, tuple[int, int]]:
-    """A key that puts first the variables that a relation gives explicitly, then those in short linear ones."""
+    """A key that puts first the variables that a relation gives outright, then those in short sums."""
 
     def key(name: str) -> tuple[int, int]:
         holding = [relation for relation in relations if name in relation.variables]

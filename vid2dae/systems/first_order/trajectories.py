@@ -80,15 +80,19 @@ class Pieces:
             )
         return fit
 
-    def covariance(self, fit: Fit) -> Array:
-        """Of the parameters: the white-noise value, widened where stretches of the data disagree more."""
+    def reduced(self, fit: Fit) -> tuple[Array, Array]:
+        """The weighted (n, d, directions) slopes and (n, d) residual, less what the starts can absorb."""
         design, residual = self._weighted(fit)
         count = len(fit.starts)
-        reduced = np.empty((*design.shape[:2], design.shape[2] - count))
+        table = np.concatenate([design[..., count:], residual[..., None]], axis=2)
         for rows in self.rows:
-            own, shared = np.split(design[rows].reshape(-1, design.shape[2]), [count], axis=1)
-            left = shared - own @ (_inverse(own.T @ own) @ (own.T @ shared))
-            reduced[rows] = left.reshape(reduced[rows].shape)
+            own, shared = design[rows, :, :count].reshape(-1, count), table[rows].reshape(-1, table.shape[2])
+            table[rows] -= (own @ (_inverse(own.T @ own) @ (own.T @ shared))).reshape(table[rows].shape)
+        return table[..., :-1], table[..., -1]
+
+    def covariance(self, fit: Fit) -> Array:
+        """Of the parameters: the white-noise value, widened where stretches of the data disagree more."""
+        reduced, residual = self.reduced(fit)
         inverse = _inverse(np.einsum("nvp,nvq->pq", reduced, reduced, optimize=True))
         freedom = max(np.count_nonzero(self.weight) - fit.starts.size - len(inverse), 1)
         white = inverse * fit.chi_square / freedom
@@ -112,7 +116,7 @@ class Pieces:
         )
 
     def _step(self, fit: Fit, damping: float) -> tuple[Array, Array, float]:
-        """The damped Gauss-Newton move of the starts and the parameters, and the fall in χ² that it promises."""
+        """The damped Gauss-Newton move of the starts and parameters, and the fall in χ² it promises."""
         design, residual = self._weighted(fit)
         count, pieces = fit.starts.shape
         size = count * pieces + design.shape[2] - count

@@ -17,9 +17,12 @@ FLOOR = 1e-4
 # The fit uses about this many rows and pieces at most; more add time and little precision.
 MOST_ROWS, MOST_PIECES = 4000, 60
 # Runs are cut into this many times more pieces at each step, down to pieces of this many rows.
-CUT, SHORTEST = 4, 8
-# A first guess that stays within this share of the spread is close enough to refine.
-CLOSE = 0.35
+CUT, SHORTEST = 4, 5
+# A first guess can be refined if it is within this share of the spread at most rows,
+# or at some of them where the pieces can be no shorter.
+CLOSE, MOSTLY, PARTLY = 0.5, 0.9, 0.6
+# Longer pieces have lost the data if the error grows by this factor.
+WORSE = 1.5
 # Once a change of the start grows this much along a piece, the motion is chaotic at that length.
 MOST_GROWTH = 300.0
 # Chance and the noise estimate's own error may raise a mean square by this factor.
@@ -104,21 +107,35 @@ def refine(system: System, series: TimeSeries, noise: Array, smoothed: TimeSerie
         starts = system.state(dict(zip(series.names, first.T, strict=True)))
         return Outcome(pieces.simulate(system, starts), pieces, rows, restarted=count > 1)
 
-    level = next((k for k, n in enumerate(counts) if _is_close(attempt(system, n, None))), None)
+    guesses = ((k, attempt(system, count, None)) for k, count in enumerate(counts))
+    level = next(
+        (k for k, guess in guesses if _closeness(guess) > (MOSTLY if k + 1 < len(counts) else PARTLY)), None
+    )
     if level is None:
         return attempt(system, 1, None)
-    outcome = None
-    for count in counts[level::-1]:
-        guess = attempt(outcome.fit.system if outcome else system, count, outcome)
-        if outcome and outcome.growth**CUT > MOST_GROWTH and not _is_close(guess):
+    outcome = _refined(attempt(system, counts[level], None))
+    for count in counts[:level][::-1]:
+        guess = attempt(outcome.fit.system, count, outcome)
+        may_be_chaos = outcome.growth**CUT > MOST_GROWTH
+        if may_be_chaos and _closeness(guess) < MOSTLY and outcome.growth > MOST_GROWTH / 10:
             break
-        outcome = replace(guess, fit=guess.pieces.refine(guess.fit.system, guess.fit.starts))
-    assert outcome is not None
+        longer = _refined(guess)
+        if may_be_chaos and not longer.error < WORSE * outcome.error:
+            break
+        outcome = longer
     return outcome
 
 
-def _is_close(outcome: Outcome) -> bool:
-    return float(np.sqrt(np.mean(np.square(list(outcome.excess.values()))))) < CLOSE
+def _refined(guess: Outcome) -> Outcome:
+    return replace(guess, fit=guess.pieces.refine(guess.fit.system, guess.fit.starts))
+
+
+def _closeness(outcome: Outcome) -> float:
+    """The share of rows that the simulation is close to."""
+    pieces = outcome.pieces
+    allowed = CLOSE * np.array(list(pieces.spread.values())) + 3 * pieces.noise
+    near = np.abs(pieces.series.values - outcome.fit.simulated) < allowed
+    return float(np.mean(np.all(near | np.isnan(pieces.series.values), axis=1)))
 
 
 def _cut(series: TimeSeries, noise: Array, smoothed: TimeSeries, length: int) -> tuple[Indices, Pieces]:

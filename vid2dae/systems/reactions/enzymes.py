@@ -17,14 +17,13 @@ from vid2dae.sodas.terms import ONE, Term, variable
 from vid2dae.systems.first_order.priors import Findings, Priors
 from vid2dae.systems.first_order.system import Rule, System
 from vid2dae.systems.first_order.ties import Tie
-from vid2dae.systems.first_order.validation import Outcome
-from vid2dae.systems.reactions.bindings import Binding, bindings, pools
+from vid2dae.systems.reactions.bindings import Binding, bindings, is_binding, pools
 from vid2dae.systems.reactions.transients import after_transient
 
 # Weights are all one if each is this close to it, and within this many standard errors.
 UNIT, ERRORS = 0.05, 4.0
 # A product formed within this share of the rate at which the substrate goes is formed one for one.
-SAME_RATE = 0.4
+SAME_RATE = 0.25
 # The relative step of the differences that carry the coefficients' errors to Vmax and Km.
 STEP = 1e-6
 
@@ -41,6 +40,7 @@ class Enzymes(Priors):
         invariants = [
             replace(r, doubtful=False) if r.doubtful and _is_plain_sum(r) else r for r in findings.invariants
         ]
+        relations = [_as_law(relation, relations, finder) for relation in relations]
         groups = pools([*relations, *invariants])
         relations = [_as_binding(relation, groups, relations, finder) for relation in relations]
         invariants = [_as_sum(invariant, relations) for invariant in invariants]
@@ -56,6 +56,10 @@ class Enzymes(Priors):
     def likely_terms(self, findings: Findings) -> list[Term]:
         return [variable(binding.complex) for binding in bindings(findings)]
 
+    def required_terms(self, findings: Findings) -> list[tuple[str, Term]]:
+        """A complex that makes a product uses up its substrate."""
+        return [(binding.substrate, variable(binding.complex)) for binding in bindings(findings)]
+
     def ties(self, system: System) -> list[Tie]:
         """Each species counts once in a conservation law."""
         laws = (rule for rule in system.constraints if rule.terms[0].degree == 1)
@@ -63,13 +67,14 @@ class Enzymes(Priors):
         plain = (law for law in parts if all(abs(rule.weight(term) - 1) < UNIT for rule, term in law))
         return [Tie(((1.0, rule, term),), 1.0) for law in plain for rule, term in law]
 
-    def objections(self, outcome: Outcome) -> list[str]:
-        """Species that are used up at a constant rate beside others, even when none is left."""
-        return [
-            rule.variable
-            for rule in outcome.fit.system.rates
-            if len(rule.terms) > 1 and rule.weight(ONE) < 0 and not outcome.fit.system.constraints
+    def objections(self, system: System, findings: Findings) -> list[str]:
+        """Substrates that a complex does not use up as it makes its product, or that fall even at zero."""
+        rates = {rule.variable: rule for rule in system.rates}
+        unbalanced = [
+            b.substrate for b in bindings(findings) if b.substrate in rates and not _balances(b, system)
         ]
+        negative = [name for name, rule in rates.items() if len(rule.terms) > 1 and rule.weight(ONE) < 0]
+        return unbalanced + ([] if system.constraints else negative)
 
     def quantities(self, system: System, covariance: Array, findings: Findings) -> Sequence[Quantity]:
         return list(_kinetics(system, covariance, findings))
@@ -80,6 +85,18 @@ def _is_plain_sum(relation: Relation) -> bool:
     miss = np.abs(relation.coefficients - 1)[varying]
     close = np.all(miss <= np.minimum(UNIT, ERRORS * relation.stderr[varying] + 1e-9))
     return bool(relation.leading.degree == 1 and relation.holds and close)
+
+
+def _as_law(relation: Relation, found: list[Relation], finder: AlgebraicFinder) -> Relation:
+    """The enzyme's conservation law, if this relation is that law combined with a binding relation."""
+    for other in found if relation.leading.degree == 2 and not is_binding(relation) else ():
+        if is_binding(other) and relation.variables < other.variables:
+            laws = (
+                finder.refit([other.terms[1], variable(name), ONE])
+                for name in sorted(other.leading.variables)
+            )
+            return next(filter(_is_plain_sum, laws), relation)
+    return relation
 
 
 def _as_sum(invariant: Relation, relations: list[Relation]) -> Relation:
@@ -136,19 +153,30 @@ def _km(binding: Binding, system: System) -> float:
     return next((-float(rule.weights[1]) for rule in rules), 0.0)
 
 
-def _kcat(binding: Binding, system: System) -> float:
-    """The rate at which the complex makes its product, or failing that, uses up its substrate.
-
-    The product's is the true one also where binding lags, and so takes some of the substrate's.
-    """
+def _turnover(binding: Binding, system: System) -> tuple[float, float]:
+    """The rates at which the complex uses up its substrate and makes its product; zero where unseen."""
     weights = {rule.variable: rule.weight(variable(binding.complex)) for rule in system.rates}
     used = -weights.pop(binding.substrate, 0.0)
-    made = min((w for w in weights.values() if w > 0), key=lambda w: abs(w - used), default=0.0)
-    return made if used <= 0 or abs(made - used) < SAME_RATE * used else used
+    return used, min((w for w in weights.values() if w > 0), key=lambda w: abs(w - used), default=0.0)
+
+
+def _balances(binding: Binding, system: System) -> bool:
+    """Whether a whole number of products forms for each substrate, or the reverse, as far as both are seen."""
+    used, made = _turnover(binding, system)
+    if not used or not made:
+        return used >= 0
+    ratio = max(used, made) / min(used, made)
+    return used > 0 and abs(ratio / round(ratio) - 1) < SAME_RATE
+
+
+def _kcat(binding: Binding, system: System) -> float:
+    """The product's rate where it forms one for one: unlike the substrate's, that is true if binding lags."""
+    used, made = _turnover(binding, system)
+    return made if used <= 0 or abs(made / used - 1) < SAME_RATE else used
 
 
 def _vmax(binding: Binding, system: System) -> float:
-    """kcat times the complex when all the enzyme is bound in it; zero unless that is the same in every run."""
+    """kcat times the total enzyme; zero unless that total is the same in every run."""
     members = {variable(binding.complex), variable(binding.enzyme), ONE}
     laws: Iterator[Rule] = (rule for rule in system.constraints if members <= set(rule.terms))
     total = next((-law.weight(ONE) / law.weight(variable(binding.complex)) for law in laws), 0.0)

@@ -27,7 +27,7 @@ LOOSEST = 0.3
 def after_transient(findings: Findings) -> Findings | None:
     """The findings with those binding relations added that the runs keep roughly, soon after their start."""
     series = findings.series
-    certain = [r for r in findings.relations if not r.doubtful and (r.leading.degree == 1 or is_binding(r))]
+    certain = [r for r in findings.relations if is_binding(r) or (r.leading.degree == 1 and not r.doubtful)]
     groups = pools([*certain, *(r for r in findings.invariants if len(r.terms) == 2)])
     tolerance = {name: LAG * float(np.nanstd(series[name])) for name in series.names}
     elapsed = series.t - series.t[[rows.start for rows in series.runs()]][series.run]
