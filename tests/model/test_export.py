@@ -33,6 +33,11 @@ def test_a_shared_enzyme_reduces_to_competitive_inhibition():
     assert float(parse(model.reduced()[0].rhs).subs({"A": a, "B": b})) == pytest.approx(expected)
 
 
+def test_a_factor_of_the_whole_denominator_cancels():
+    assert network("Z1*A**2", "A*Z1 + 5*A - 10").reduced()[0].rhs == "-5.0*A**2 + 10.0*A"
+    assert network("Z1", "A*Z1 + 5*A - 10").reduced()[0].rhs == "-5.0 + 10.0/A"
+
+
 def test_elimination_gives_up_where_the_closed_form_is_huge_or_absent():
     wide = "(A + B + C + D + F + 1)**60"
     for model in (

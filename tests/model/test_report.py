@@ -159,7 +159,8 @@ def test_the_network_marks_generators_and_unresolved_nodes(ring, ax):
     assert counts == {"generator": 1, "other node": 3, "unresolved": 1}
 
 
-def test_a_ring_is_laid_out_as_a_circle(ring):
-    places = layout(ring(12).coupling_matrix().to_numpy() > 0)
+@pytest.mark.parametrize("size", [5, 12])
+def test_a_ring_is_laid_out_as_a_circle(ring, size):
+    places = layout(ring(size).coupling_matrix().to_numpy() > 0)
     radii = np.linalg.norm(places - places.mean(axis=0), axis=1)
     np.testing.assert_allclose(radii, radii.mean(), rtol=0.02)

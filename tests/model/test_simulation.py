@@ -78,6 +78,11 @@ def test_a_stiff_system_takes_few_steps():
     np.testing.assert_allclose(path.columns["q"], np.cos(times), atol=1e-6)
 
 
+def test_a_clock_that_starts_late_loses_no_accuracy():
+    table = alone("-1e8*(q - 2)").simulate(times=1.7e9 + np.arange(3), initial={"q": 1})
+    np.testing.assert_allclose(table.q, [1, 2, 2], rtol=1e-7)
+
+
 def test_a_blow_up_leaves_the_later_rows_empty_with_a_warning():
     with pytest.warns(Vid2daeWarning, match="stopped at t = (1|0.99)"):
         table = alone("q**2").simulate(times=[0, 0.5, 2], initial={"q": 1})

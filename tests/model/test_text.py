@@ -73,6 +73,7 @@ def test_digits_stop_where_the_error_starts(value, stderr, shown):
         ("theta_dot*Abs(theta_dot)", "θ' |θ'|"),
         ("sin(theta)*theta_dot**2", "sin(θ) θ'²"),
         ("sin(theta1)**2 - sign(s_dot)", "sin² θ₁ - sign(s')"),
+        ("1.0000001*a + 1.01*b + 1", "a + 1.01 b + 1"),
         ("a - (b - c)", "a - (b - c)"),
         ("a/(b*c) - 1/d**2", "a / (b c) - 1 / d²"),
         ("(-2)**3*(a*b)**2", "(-2)³ (a b)²"),

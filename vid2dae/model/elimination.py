@@ -73,14 +73,16 @@ def solve(block: Block) -> dict[str, Ratio] | None:
         below = _determinant([row[:-1] for row in rows])
         if not below:
             return None
-        scale = 1 / below[_ordered(below)[0]]
         aboves = [_determinant([[*r[:j], r[-1], *r[j + 1 : -1]] for r in rows]) for j in range(len(rows))]
     except _NoClosedFormError:
         return None
-    monic = {**_scaled(below, scale), _ordered(below)[0]: 1.0}
-    return {
-        name: Ratio(_scaled(above, -scale), monic) for name, above in zip(block.unknowns, aboves, strict=True)
-    }
+    # The denominator gets a leading 1 and loses any factor of all its terms, which can then cancel.
+    shared = reduce(Counter.__and__, (Counter(dict(monomial)) for monomial in below))
+    divisor = {frozenset((base, -power) for base, power in shared.items()): 1 / below[_ordered(below)[0]]}
+    monic = _times(below, divisor)
+    monic[_ordered(monic)[0]] = 1.0
+    ratios = (Ratio(_times(above, _scaled(divisor, -1)), monic) for above in aboves)
+    return dict(zip(block.unknowns, ratios, strict=True))
 
 
 def substitute(node: Node, solved: Mapping[str, Ratio]) -> Node | None:
@@ -136,11 +138,14 @@ def _total(polynomials: Iterable[Polynomial]) -> Polynomial:
 def _times(left: Polynomial, right: Polynomial) -> Polynomial:
     if len(left) * len(right) > MOST_TERMS:
         raise _NoClosedFormError
-    return _total(
-        {frozenset((Counter(dict(a)) + Counter(dict(b))).items()) if a and b else a | b: u * v}
-        for a, u in left.items()
-        for b, v in right.items()
-    )
+    return _total({_multiplied(a, b): u * v} for a, u in left.items() for b, v in right.items())
+
+
+def _multiplied(left: Monomial, right: Monomial) -> Monomial:
+    powers = dict(left)
+    for base, power in right:
+        powers[base] = powers.get(base, 0) + power
+    return frozenset((base, power) for base, power in powers.items() if power)
 
 
 def _scaled(polynomial: Polynomial, factor: float) -> Polynomial:
@@ -186,7 +191,8 @@ def _ordered(polynomial: Polynomial) -> list[Monomial]:
 def _terms(polynomial: Polynomial) -> list[Node]:
     terms = []
     for monomial in _ordered(polynomial):
-        factors = sorted((base if power == 1 else Power(base, power) for base, power in monomial), key=spell)
+        powers = sorted(monomial, key=lambda item: (item[1] < 0, spell(item[0])))
+        factors = [base if power == 1 else Power(base, power) for base, power in powers]
         if polynomial[monomial] != 1 or not factors:
             factors.insert(0, Number(polynomial[monomial]))
         terms.append(factors[0] if len(factors) == 1 else Product(tuple(factors)))

@@ -133,7 +133,8 @@ class Notation:
                     below.append(base if exponent == -1 else Power(base, -exponent))
                 case _:
                     above.append(part)
-        size = "" if above and abs(value) == 1 and not stderr else self.number(abs(value), stderr)
+        size = self.number(abs(value), stderr)
+        size = "" if above and size == self.digits("1") else size
         return value < 0, self.fraction(above, below, size) if below else self.factors(above, size)
 
     def factors(self, nodes: Sequence[Node], size: str = "") -> str:

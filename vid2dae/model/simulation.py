@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -67,10 +67,9 @@ class Simulator:
         self.outputs = list(
             dict.fromkeys([*measured, *(name for name in dae.states if name not in velocities)])
         )
-        jumps = {
-            n for tree in dae.definitions.values() for n in walk(tree) if getattr(n, "function", "") == "sign"
-        }
-        self._jumps = {f"sharpness {i}": jump for i, jump in enumerate(jumps) if isinstance(jump, Call)}
+        calls = (node for tree in dae.definitions.values() for node in walk(tree) if isinstance(node, Call))
+        jumps = dict.fromkeys(call for call in calls if call.function == "sign")
+        self._jumps = {f"sharpness {i}": jump for i, jump in enumerate(jumps)}
         rounded: dict[Node, Node] = {
             jump: Call("tanh", (Product((Name(name), *jump.parts)),)) for name, jump in self._jumps.items()
         }
@@ -125,48 +124,33 @@ class Simulator:
 
     def _integrate(self, point: Array, times: Array, points: Array, most_steps: int) -> None:
         """Fill a column of `points` for each time. `point` holds the inputs of the latest evaluation."""
-        count, duration = len(self.states), times[-1] - times[0]
+        count, origin = len(self.states), times[0]
+        elapsed = times - origin  # a clock that starts at 1.7e9 would leave no digits for small steps
 
         def rates(t: float, state: Array) -> Array:
-            return self._rates(self._move(point, t, state))
+            return self._rates(self._move(point, origin + t, state))
 
         def jacobian(t: float, state: Array) -> Array:
             steps = DIFFERENCE_STEP * np.maximum(np.abs(state), FRICTION_WIDTH * sizes)
-            moved = np.repeat(self._move(point, t, state)[:, None], count, axis=1)
+            moved = np.repeat(self._move(point, origin + t, state)[:, None], count, axis=1)
             moved[:count] += np.diag(steps)
             return (self._rates(moved) - self._rates(point)[:, None]) / steps
 
         start = point[:count].copy()
-        slope = rates(times[0], start)
+        slope = rates(0.0, start)
         if not np.isfinite(slope).all():
             raise _StoppedError("the equations have no finite value there")
-        points[:, 0], done = point, 1
-        sizes = self._sizes(start, slope, duration or 1.0)
+        points[:, 0] = point
+        sizes = self._sizes(start, slope, elapsed[-1] or 1.0)
         size_of = dict(zip(self.states, sizes, strict=True))
         for i, jump in enumerate(self._jumps.values(), len(point) - 1 - len(self._jumps)):
             point[i] = 1 / (FRICTION_WIDTH * max(size_of.get(n, sizes.min()) for n in names_in(jump) or [""]))
-        solver = LSODA(
-            *(rates, times[0], start, times[-1]),
-            rtol=TOLERANCE,
-            atol=TOLERANCE * sizes / 10,
-            jac=None if self._dae.unknowns else jacobian,
-        )
-        steps, mark = 0, times[0]
-        while done < len(times):
-            solver.step()
-            if solver.status == "failed" or not np.isfinite(solver.y).all() or solver.t == solver.t_old:
-                raise _StoppedError("the solution grows without bound or has no finite value")
-            if solver.t >= times[done]:
-                reached = int(np.searchsorted(times, solver.t, side="right"))
-                self._record(point, times[done:reached], solver.dense_output(), points[:, done:reached])
-                done = reached
-            if (steps := steps + 1) % min(PACE_STEPS, most_steps) == 0:
-                pace, mark = (solver.t - mark) / min(PACE_STEPS, most_steps), solver.t
-                if pace * (most_steps - steps) < times[-1] - solver.t:
-                    raise _StoppedError(f"it would take over {most_steps:,} steps; try a shorter duration")
+        jac = None if self._dae.unknowns else jacobian
+        solver = LSODA(rates, 0.0, start, elapsed[-1], rtol=TOLERANCE, atol=TOLERANCE * sizes / 10, jac=jac)
+        for rows, states in _samples(solver, elapsed, most_steps):
+            self._record(point, times[rows], states, points[:, rows])
 
-    def _record(self, point: Array, times: Array, interpolant: Callable[[Array], Array], out: Array) -> None:
-        states = interpolant(times)
+    def _record(self, point: Array, times: Array, states: Array, out: Array) -> None:
         if self._dae.unknowns:
             for i, t in enumerate(times):
                 out[:, i] = self._move(point, t, states[:, i])
@@ -199,6 +183,22 @@ class Simulator:
                 sizes[i + 1] = max(sizes[i + 1], np.sqrt(abs(slope[i + 1]) * sizes[i]))
         sizes = np.maximum(sizes, np.abs(slope) * duration * 1e-3)
         return np.where(sizes > 0, sizes, sizes[sizes > 0].min() if sizes.any() else 1.0)
+
+
+def _samples(solver: LSODA, times: Array, most_steps: int) -> Iterator[tuple[slice, Array]]:
+    """Step to the last time, giving the rows that each step passes and the states there."""
+    done, steps, mark, stretch = 1, 0, 0.0, min(PACE_STEPS, most_steps)
+    while done < len(times):
+        solver.step()
+        if solver.status == "failed" or not np.isfinite(solver.y).all() or solver.t == solver.t_old:
+            raise _StoppedError("the solution grows without bound or has no finite value")
+        if solver.t >= times[done]:
+            rows = slice(done, done := int(np.searchsorted(times, solver.t, side="right")))
+            yield rows, solver.dense_output()(times[rows])
+        if (steps := steps + 1) % stretch == 0 and done < len(times):
+            pace, mark = (solver.t - mark) / stretch, solver.t
+            if pace * (most_steps - steps) < times[-1] - solver.t:
+                raise _StoppedError(f"it would take over {most_steps:,} steps; try a shorter duration")
 
 
 def _lacking(model: Model, dae: Dae) -> str:

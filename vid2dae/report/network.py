@@ -61,13 +61,14 @@ def layout(joined: Array) -> Array:
 
     Classical scaling gives the start, and stress majorization (Gansner, Koren and North) the rest.
     """
-    from scipy.sparse.csgraph import shortest_path
+    from scipy.sparse import csr_array
+    from scipy.sparse.csgraph import dijkstra
     from scipy.spatial.distance import cdist
 
     count = len(joined)
     if count < 3:
         return np.eye(2)[:count] * [1, 0]
-    hops = shortest_path(joined, unweighted=True)
+    hops = dijkstra(csr_array(joined), unweighted=True)
     hops[np.isinf(hops)] = hops[np.isfinite(hops)].max() * 0.7 + 1  # islands lie near, but apart
     squares = hops**2
     values, vectors = np.linalg.eigh(squares.mean(0) + squares.mean(1)[:, None] - squares.mean() - squares)
