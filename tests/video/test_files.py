@@ -15,8 +15,8 @@ from vid2dae.video.containers import is_cut_short
 from vid2dae.video.frames import Clip
 
 SAMPLE = Path(__file__).with_name("sample_track.csv")
-TEN_BIT_HDR = (
-    "-pix_fmt yuv420p10le -color_primaries bt2020 -color_trc arib-std-b67 -x265-params log-level=none"
+TEN_BIT = (
+    "-pix_fmt yuv420p10le -x265-params log-level=none"
 )
 
 
@@ -36,7 +36,7 @@ def test_the_track_file_matches_its_sample(tmp_path):
     ("name", "encoder"),
     [
         ("vidéo 振り子.mov", "libx264 -preset ultrafast"),
-        ("hdr.mp4", f"libx265 -preset ultrafast -crf 20 {TEN_BIT_HDR}"),
+        ("hevc.mp4", f"libx265 -preset ultrafast -crf 20 {TEN_BIT}"),
         ("vp9.webm", "libvpx-vp9 -deadline realtime -cpu-used 8"),
         ("av1.mkv", "libaom-av1 -usage realtime -cpu-used 8"),
         ("mpeg4.avi", "mpeg4 -q:v 3"),

@@ -127,9 +127,8 @@ def _seconds(t: Array, fps: float | None) -> Array:
 def _summary(markers: list[_Marker], xy: Array, motion: Array | None, clip: Clip) -> tuple[str, ...]:
     complete = np.isfinite(xy).all(axis=(1, 2)).sum()
     looks = "; ".join(f"{marker.name}, {2 * marker.radius:.0f} px across" for marker in markers)
-    lines = [
-        f"Tracked {len(markers)} marker{'s' * (len(markers) > 1)} in {complete} of {len(xy)} frames ({looks})"
-    ]
+    counted = f"{len(markers)} marker{'s' * (len(markers) > 1)}"
+    lines = [f"Tracked {counted} in {complete} of {len(xy)} frames ({looks})"]
     if motion is not None:
         centre = np.array([clip.width / 2, clip.height / 2, 1])
         moved = motion @ centre
@@ -157,9 +156,9 @@ def _file_warnings(clip: Clip, followed: Followed, repeated: int) -> list[str]:
     problems = {
         f"the file is cut short; the track ends at {followed.t[-1]:.2f} s": clip.cut_short,
         "part of the file is damaged and was skipped": clip.damaged and not clip.cut_short,
-        f"{clip.mended_times} frames have no usable time, and were taken to come at {clip.rate:.4g} a second; "
+        f"{clip.mended_times} frames have no usable time, and were spaced at {clip.rate:.4g} a second; "
         "if that is wrong, give --fps": clip.mended_times > 2,
-        f"{repeated} frames repeat the one before and were left empty. The frame rate was probably converted, "
+        f"{repeated} frames repeat the one before and were left empty. The frame rate was probably changed, "
         "which blurs the times: use the camera's own file if you have it": repeated > 0.02 * rows,
         f"the camera moves, and the background was lost in {len(followed.unsteady)} of {rows} frames, "
         "so positions may include its motion; use a tripod, or a background with more detail": (

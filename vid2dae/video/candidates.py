@@ -88,7 +88,7 @@ class Candidate:
         scatter = float(np.mean(abs(log_size(self["area"]) - log_size(typical.area))))
         # A blob whose size wavers has a centre that wavers too, which must not pass for motion.
         wavering = 0.5 + self.radius * min(2 * scatter, 0.5)
-        places = _places(self.xy, min(wavering, self.diagonal / 100)) / self.count
+        places = _places(self.xy, min(wavering, self.diagonal / 100), self.lingering) / self.count
         return {
             **_looks(typical, self.threshold, self.cue),
             "compact": float(np.mean(_compactness(self["fill"], self["aspect"]))),
@@ -194,9 +194,14 @@ def _fixtures(table: Array, samples: int) -> Mask:
     return same_spot.sum(axis=1) >= 0.9 * samples
 
 
-def _places(xy: Array, spacing: float) -> float:
-    """How many separate places these points mark; a cluster counts as one."""
-    return float(np.sum(1 / (_distances(xy) <= spacing).sum(axis=1)))
+def _places(xy: Array, spacing: float, evenly: bool) -> float:
+    """How many separate places these points mark; a cluster counts as one.
+
+    With `evenly`, a few strays beside a large cluster count for little. That is needed where things that
+    stand still are sighted too.
+    """
+    neighbours = (_distances(xy) <= spacing).sum(axis=1)
+    return float(len(xy) / neighbours.mean() if evenly else np.sum(1 / neighbours))
 
 
 def _distances(points: Array) -> Array:

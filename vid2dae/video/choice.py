@@ -10,7 +10,8 @@ import numpy as np
 
 from vid2dae.series import Array
 from vid2dae.video.candidates import Candidate, find_candidates
-from vid2dae.video.cues import COLOURLESS, LEAST_CHROMA, Cue, brightness, chroma, colour_gap, moving_hues
+from vid2dae.video.cues import COLOURLESS, LEAST_CHROMA, Cue, chroma, colour_gap, moving_hues
+from vid2dae.video.kinship import is_concentric, is_jointed, is_part, is_same, is_shadow
 from vid2dae.video.scene import Scene
 from vid2dae.video.sightings import Look
 
@@ -22,7 +23,7 @@ _CLEAR = 0.6
 _PROMISE = 0.5
 # Fractions of the best score: above the first a candidate is a marker too; above the second, a rival.
 _COMPANION = 0.55
-_RIVAL = 0.45
+_RIVAL = 0.5
 # A companion that covers less ground than this fraction of the best one's is fidgeting.
 _LEAST_TRAVEL = 0.12
 
@@ -35,11 +36,13 @@ class Target:
         candidate: how it looks; None to follow the patch at its one point.
         wanted: how many of the kind to report.
         points: where the user says those are in the first frame, by their place in the user's list.
+        backup: another way of seeing it.
     """
 
     candidate: Candidate | None
     wanted: int = 1
     points: dict[int, Array] = field(default_factory=dict)
+    backup: Candidate | None = None
 
     @property
     def count(self) -> int:
@@ -72,10 +75,21 @@ def choose(
     candidates = _candidates(scene, named, bool(named or markers), hasty)
     things = _distinct(candidates)
     if points:
-        return Choice(_at_points(scene, candidates, points), things)
-    if colours:
-        return Choice(_of_colours(candidates, colours, markers), things)
-    return _best(things, markers)
+        choice = Choice(_at_points(scene, candidates, points), things)
+    elif colours:
+        choice = Choice(_of_colours(candidates, colours, markers), things)
+    else:
+        choice = _best(things, markers)
+    for target in choice.targets:
+        target.backup = target.candidate and _backup(target.candidate, candidates)
+    return choice
+
+
+def _backup(chosen: Candidate, candidates: Sequence[Candidate]) -> Candidate | None:
+    """A good view of the same thing through another kind of cue."""
+    others = [each for each in candidates if each.cue.kind != chosen.cue.kind and each.score >= CONVINCING]
+    others.sort(key=lambda each: each.cue.kind != "hue")
+    return next((each for each in others if is_concentric(each, chosen)), None)
 
 
 def _candidates(scene: Scene, named: Sequence[Sequence[int]], thorough: bool, hasty: bool) -> list[Candidate]:
@@ -105,7 +119,7 @@ def _distinct(candidates: Sequence[Candidate]) -> list[Candidate]:
     """The best way of seeing each thing."""
     things: list[Candidate] = []
     for candidate in candidates:
-        if not any(_is_part(candidate, thing) for thing in things):
+        if not any(is_part(candidate, thing) for thing in things):
             things.append(candidate)
     return things
 
@@ -115,16 +129,11 @@ def _best(things: list[Candidate], markers: int | None) -> Choice:
     if not possible:
         return Choice([], things)
     possible = [
-        thing for thing in possible if not any(_is_shadow(thing, other) for other in possible)
+        thing for thing in possible if not any(is_shadow(thing, other) for other in possible)
     ] or possible
     best = possible[0]
     if markers is None:
-        least = max(_COMPANION * best.score, CONVINCING)
-        others = [
-            each
-            for each in possible[1:]
-            if each.score >= least and each.travel >= _LEAST_TRAVEL * best.travel
-        ]
+        others = [each for each in possible[1:] if _is_companion(each, best)]
         targets = [Target(thing, thing.count) for thing in (best, *others)]
     else:
         targets = []
@@ -133,8 +142,20 @@ def _best(things: list[Candidate], markers: int | None) -> Choice:
                 targets.append(Target(thing, min(thing.count, missing)))
     chosen = [target.candidate for target in targets if target.candidate]
     weakest = min(thing.score for thing in chosen)
-    rivalled = any(thing.score > _RIVAL * weakest for thing in possible if thing not in chosen)
+    rivalled = any(
+        thing.score > min(_RIVAL * weakest, 0.8 * CONVINCING) for thing in possible if thing not in chosen
+    )
     return Choice(targets, things, weakest < CONVINCING / 2 or rivalled)
+
+
+def _is_companion(thing: Candidate, best: Candidate) -> bool:
+    """Whether a second thing is a marker too."""
+    if thing.score >= CONVINCING / 2 and is_jointed(thing, best):
+        return True
+    return (
+        thing.score >= max(_COMPANION * best.score, CONVINCING)
+        and thing.travel >= _LEAST_TRAVEL * best.travel
+    )
 
 
 def _of_colours(
@@ -143,7 +164,7 @@ def _of_colours(
     """The best thing of each colour. A colour given once stands for all the markers that have it."""
     targets: list[Target] = []
     for colour in dict.fromkeys(map(tuple, colours)):
-        free = [c for c in candidates if not any(t.candidate and _is_part(c, t.candidate) for t in targets)]
+        free = [c for c in candidates if not any(t.candidate and is_part(c, t.candidate) for t in targets)]
         alike = [candidate for candidate in free if colour_gap(candidate.colour, colour) < 1]
         if not alike:
             return []
@@ -175,7 +196,7 @@ def _seen_at(candidates: Sequence[Candidate], point: Array) -> Candidate | None:
         first = candidate.sample == 0
         reach = np.sqrt(candidate["area"][first] * candidate["aspect"][first] / np.pi) + 2
         if candidate.score >= POSSIBLE and (np.hypot(*(candidate.xy[first] - point).T) < reach).any():
-            return next(each for each in candidates if each is candidate or _is_same(candidate, each))
+            return next(each for each in candidates if each is candidate or is_same(candidate, each))
     return None
 
 
@@ -191,39 +212,3 @@ def _held_at(scene: Scene, candidates: Sequence[Candidate], point: Array) -> Can
             if excess[y - stage.top, x - stage.left] > candidate.threshold:
                 return candidate
     return None
-
-
-def _nearest(one: Candidate, other: Candidate) -> tuple[Array, Array]:
-    """The sightings of `one` in samples that have both, and the nearest of `other` to each."""
-    apart = np.linalg.norm(one.xy[:, None] - other.xy, axis=2)
-    apart[one.sample[:, None] != other.sample] = np.inf
-    both = np.isfinite(apart.min(axis=1))
-    return one.xy[both], other.xy[apart.argmin(axis=1)[both]]
-
-
-def _is_part(one: Candidate, other: Candidate) -> bool:
-    """Whether one usually lies on or against the other, as a two-tone ball's halves do."""
-    ours, theirs = _nearest(one, other)
-    return len(ours) > 0 and np.mean(np.hypot(*(ours - theirs).T) < 1.1 * (one.radius + other.radius)) > 0.6
-
-
-def _is_same(one: Candidate, other: Candidate) -> bool:
-    return _is_part(one, other) and 0.5 < one.radius / other.radius < 2
-
-
-def _is_shadow(thing: Candidate, caster: Candidate) -> bool:
-    """Whether a thing is a colourless darkening that moves in step with another, and is fainter than it."""
-    typical = thing.typical
-    lit = brightness(thing.colour) + typical.contrast
-    if thing is caster or thing.cue.kind not in ("dark", "change") or typical.contrast > 0.65 * lit:
-        return False
-    if caster.score < thing.score / 2 or math.dist(thing.colour, caster.colour) < 30:
-        return False
-    if caster.cue.kind != "hue" and caster.typical.contrast < typical.contrast:
-        return False
-    ours, theirs = _nearest(thing, caster)
-    if len(ours) < 6:
-        return False
-    design = np.column_stack([theirs, np.ones(len(theirs))])
-    unexplained = np.hypot(*(ours - design @ np.linalg.lstsq(design, ours)[0]).T)
-    return bool(np.median(unexplained) < 0.03 * thing.travel)

@@ -30,8 +30,10 @@ def partly_hidden(sizes: Array) -> Mask:
     if len(seen) > _NEIGHBOURS:
         usual = np.column_stack([_running_median(column) for column in sizes[seen].T])
         change = sizes[seen] - usual
-        change /= np.maximum(_LEAST_BITE, _BITE_SCATTERS * np.median(abs(change), axis=0))
-        bitten[seen] = (change > 1).all(axis=1) | (change < -1).all(axis=1)
+        limit = np.maximum(_LEAST_BITE, _BITE_SCATTERS * np.median(abs(change), axis=0))
+        # Just after a hand lets go it is the neighbours that are odd, so it must be odd for the clip too.
+        changes = np.hstack([change / limit, (sizes[seen] - np.median(sizes[seen], axis=0)) / limit])
+        bitten[seen] = (changes > 1).all(axis=1) | (changes < -1).all(axis=1)
     return bitten
 
 
@@ -42,7 +44,7 @@ def _running_median(values: Array) -> Array:
 
 
 def repeated_frames(xy: Array) -> Mask:
-    """The rows of (rows, markers, 2) in which everything stops dead in mid-flight, showing an older moment."""
+    """The rows of (rows, markers, 2) in which all stops dead in mid-flight, showing an older moment."""
     steps = np.nan_to_num(np.diff(xy, axis=0).reshape(len(xy) - 1, -1), nan=0.0)
     length = np.where(
         np.isfinite(np.diff(xy, axis=0)).any(axis=(1, 2)), np.linalg.norm(steps, axis=1), np.nan
@@ -63,8 +65,8 @@ def outward_order(xy: Array) -> list[int]:
     left = sorted(range(xy.shape[1]), key=lambda marker: np.nanmean(xy[:, marker, 0]))
     order: list[int] = []
     while left:
-        hanging = [marker for marker in left if order and _is_linked(xy[:, order[-1]], xy[:, marker])]
-        linked = [a for a in left if any(_is_linked(xy[:, a], xy[:, b]) for b in left if b != a)]
+        hanging = [marker for marker in left if order and is_linked(xy[:, order[-1]], xy[:, marker])]
+        linked = [a for a in left if any(is_linked(xy[:, a], xy[:, b]) for b in left if b != a)]
         if hanging:
             order.append(hanging[0])
         elif left[0] in linked:
@@ -75,7 +77,7 @@ def outward_order(xy: Array) -> list[int]:
     return order
 
 
-def _is_linked(first: Array, second: Array) -> bool:
+def is_linked(first: Array, second: Array) -> bool:
     """Whether two paths keep their distance while one swings about the other."""
     arm = (second - first)[np.isfinite(second - first).all(axis=1)]
     if len(arm) < 5:

@@ -25,6 +25,7 @@ _SELECTIVITY = 1.2
 # A colour with less chroma than this is grey.
 LEAST_CHROMA = 14
 _CRACK = np.ones((5, 5), np.uint8)
+_CHROMA_NOISE = 10
 _HUE_BINS = 72
 _MOST_HUES = 5
 
@@ -82,9 +83,9 @@ def moving_hues(pictures: Sequence[Image], background: Image) -> list[Cue]:
         seen = picture[::2, ::2].reshape(-1, 3)[changed] @ _CHROMA.T @ [1, 1j]
         gained = np.minimum(abs(seen), abs(seen - behind[changed] @ _CHROMA.T @ [1, 1j]))
         bins = np.round(np.angle(seen) / (2 * np.pi) * _HUE_BINS).astype(int) % _HUE_BINS
-        votes += np.bincount(bins, np.maximum(gained - LEAST_CHROMA, 0) ** 2, _HUE_BINS)
+        votes += np.bincount(bins, np.maximum(gained - _CHROMA_NOISE, 0) ** 2, _HUE_BINS)
     votes = votes + (np.roll(votes, 1) + np.roll(votes, -1)) / 2
-    least = max(votes.max() / 300, LEAST_CHROMA**2 * len(pictures))
+    least = max(votes.max() / 1000, LEAST_CHROMA**2 * len(pictures))
     hues: list[Cue] = []
     while votes.max() > least and len(hues) < _MOST_HUES:
         peak = int(votes.argmax())

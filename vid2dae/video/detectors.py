@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import NamedTuple, Protocol
 
 import cv2
 import numpy as np
 
 from vid2dae.series import Array
-from vid2dae.video.blobs import Blob, find_blobs, log_size
+from vid2dae.video.blobs import Blob, edge_step, find_blobs, log_size
 from vid2dae.video.candidates import Candidate
 from vid2dae.video.centroids import centroid, matte
 from vid2dae.video.frames import Image
@@ -24,10 +24,13 @@ from vid2dae.video.view import Box, View
 
 # The threshold follows the marker's peak between these multiples of its usual one, through blur and shade.
 _FADING = (0.45, 1.25)
-# A blob is not the marker beyond these differences: in log area, in colour, and in fill.
+# A blob is not the marker beyond these differences: in log area, in colour, in fill, and in log edge step.
 _SIZE_LIMIT = 0.7
 _COLOUR_LIMIT = 130
 _FILL_LIMIT = 0.25
+_EDGE_LIMIT = 1.3
+# Above this mismatch a second way of seeing the marker is tried.
+_SECOND_OPINION = 0.3
 # The centroid's weights rise from none to full between these multiples of the threshold.
 _RAMP = (0.3, 1.8)
 # The same for a matte's cover, which is noisy near both ends.
@@ -42,8 +45,8 @@ _MOST_SEEDS = 8
 class Detection(NamedTuple):
     """Where a marker may be.
 
-    `size` and `bulk` are the logarithms of its area and of its summed contrast. `mismatch` is 0 if it looks
-    just as usual, and 1 at the limit.
+    `size` and `bulk` are the logarithms of its area and of its summed contrast, over the usual ones.
+    `mismatch` is 0 if it looks just as usual, and 1 at the limit.
     """
 
     x: float
@@ -104,6 +107,7 @@ class BlobDetector:
         self.radius = candidate.radius
         self._cue, self._threshold, self._usual = candidate.cue, candidate.threshold, candidate.typical
         self._length = self.radius * math.sqrt(float(np.quantile(candidate["aspect"], 0.9)))
+        self._softest_step = float(np.quantile(2 * candidate["contrast"] / candidate["softness"], 0.1))
         self._plate = clean_plate(candidate, scene)
         self._colour = flat_colour(candidate, scene, self._plate)
         if self._cue.kind == "change":
@@ -125,7 +129,7 @@ class BlobDetector:
         threshold = self._threshold * fading
         found = []
         for blob in find_blobs((excess > threshold).view(np.uint8), self._usual.area / 4):
-            if (mismatch := self._mismatch(blob, picture)) >= 1:
+            if (mismatch := self._mismatch(blob, picture, excess)) >= 1:
                 continue
             near = blob.box.slices
             if self._colour:
@@ -134,19 +138,19 @@ class BlobDetector:
             else:
                 cover = self._excess(response[near], floor[near])
                 across, down = centroid(cover / threshold, blob, *_RAMP)
-            bulk = math.log(max(float(excess[near].sum()), 1))
-            found.append(
-                Detection(box.left + across, box.top + down, float(log_size(blob.area)), bulk, mismatch)
-            )
+            bulk = math.log(max(float(excess[near].sum()), 1) / (self._usual.contrast * self._usual.area))
+            size = float(log_size(blob.area) - log_size(self._usual.area))
+            found.append(Detection(box.left + across, box.top + down, size, bulk, mismatch))
         return found
 
     def anywhere(self, shot: Shot) -> list[Detection]:
         whole = shot.view.whole
         plate = shot.behind(self._plate, whole) if self._cue.kind == "change" else shot.whole
         excess = cv2.subtract(self._cue.response(shot.whole, plate), shot.behind(self._byte_floor, whole))
-        mask = cv2.threshold(self._cue.smoothed(excess), 0.7 * self._threshold, 1, cv2.THRESH_BINARY)[1]
+        excess = self._cue.smoothed(excess)
+        mask = cv2.threshold(excess, 0.7 * self._threshold, 1, cv2.THRESH_BINARY)[1]
         seeds = find_blobs(mask, self._usual.area / 4, self._usual.area * 4)
-        seeds.sort(key=lambda seed: self._mismatch(seed, shot.whole))
+        seeds.sort(key=lambda seed: self._mismatch(seed, shot.whole, excess))
         return [
             found
             for seed in seeds[:_MOST_SEEDS]
@@ -164,7 +168,7 @@ class BlobDetector:
         usual = self._usual.contrast
         return (response - floor) * (usual / np.maximum(self._usual.level - floor, usual / 2))
 
-    def _mismatch(self, blob: Blob, picture: Image) -> float:
+    def _mismatch(self, blob: Blob, picture: Image, excess: Image) -> float:
         growth = float(log_size(blob.area) - log_size(self._usual.area))
         smear = _SMEAR * max(0, math.log(blob.aspect / self._usual.aspect))
         colour = cv2.mean(picture[blob.box.slices], blob.mask)[:3]
@@ -172,7 +176,27 @@ class BlobDetector:
             max(growth - smear, -growth, 0) / _SIZE_LIMIT,
             math.dist(colour, self._usual[-3:]) / _COLOUR_LIMIT,
             max(0, self._usual.fill - blob.fill) / _FILL_LIMIT,
+            max(0, math.log(self._softest_step / edge_step(blob, excess))) / _EDGE_LIMIT,
         )
+
+
+class BackedDetector:
+    """Turns to a second cue where the first fails, as when a marker passes something of its own colour."""
+
+    def __init__(self, first: Candidate, second: Candidate, scene: Scene) -> None:
+        self._first, self._second = BlobDetector(first, scene), cache(lambda: BlobDetector(second, scene))
+        self.radius = first.radius
+
+    def near(self, shot: Shot, x: float, y: float, reach: float) -> list[Detection]:
+        found = self._first.near(shot, x, y, reach)
+        mismatch = min((each.mismatch for each in found), default=1.0)
+        if mismatch < _SECOND_OPINION:
+            return found
+        others = self._second().near(shot, x, y, reach)
+        return others if any(each.mismatch < mismatch / 2 for each in others) else found
+
+    def anywhere(self, shot: Shot) -> list[Detection]:
+        return self._first.anywhere(shot)
 
 
 class TemplateDetector:

@@ -54,15 +54,17 @@ class Clip:
     def __init__(self, path: Path) -> None:
         self.path = path
         self.cut_short = _check_file(path)
-        with self._opened(threads=1) as capture:
-            self.width = int(capture.get(cv2.CAP_PROP_FRAME_WIDTH))
-            self.height = int(capture.get(cv2.CAP_PROP_FRAME_HEIGHT))
-            self._check_size(capture)
-            rate = capture.get(cv2.CAP_PROP_FPS)
-            self.rate = rate if 0 < rate < 1e6 else _USUAL_RATE
-            self.claimed_frames = max(0, int(capture.get(cv2.CAP_PROP_FRAME_COUNT)))
-            across, down = capture.get(cv2.CAP_PROP_SAR_NUM), capture.get(cv2.CAP_PROP_SAR_DEN)
-            self.pixel_aspect = across / down if min(across, down) > 0 else 1.0
+        capture = self._open()
+        self.width = int(capture.get(cv2.CAP_PROP_FRAME_WIDTH))
+        self.height = int(capture.get(cv2.CAP_PROP_FRAME_HEIGHT))
+        self._check_size(capture)
+        rate = capture.get(cv2.CAP_PROP_FPS)
+        self.rate = rate if 0 < rate < 1e6 else _USUAL_RATE
+        self.claimed_frames = max(0, int(capture.get(cv2.CAP_PROP_FRAME_COUNT)))
+        across, down = capture.get(cv2.CAP_PROP_SAR_NUM), capture.get(cv2.CAP_PROP_SAR_DEN)
+        self.pixel_aspect = across / down if min(across, down) > 0 else 1.0
+        self._idle: cv2.VideoCapture | None = capture  # closed when the clip is dropped
+        self._origin: float | None = None
         self.mended_times = 0
         self.damaged = False
 
@@ -95,7 +97,7 @@ class Clip:
 
     def picture(self, index: int) -> Image:
         """One frame, reached by decoding from the start, since seeking is inexact."""
-        with self._opened() as capture:
+        with self._at_first_frame() as capture:
             for reached, _ in enumerate(self._times(capture)):
                 if reached == index:
                     return capture.retrieve()[1]
@@ -108,7 +110,7 @@ class Clip:
         buffers: list[Image | None] = [None] * (_AHEAD + 2)
         slack = 0.01 / self.rate  # so that a time printed to a few digits still names its frame
         due = start - slack
-        with self._opened() as capture:
+        with self._at_first_frame() as capture:
             for index, time in enumerate(self._times(capture)):
                 if time > end + slack or stopped():
                     return
@@ -124,37 +126,53 @@ class Clip:
     def _times(self, capture: cv2.VideoCapture) -> Iterator[float]:
         """Step through the frames, giving each one's seconds since the first, strictly increasing."""
         self.mended_times, self.damaged = 0, False
-        origin, last = None, -math.inf
+        origin, time = capture.get(cv2.CAP_PROP_POS_MSEC), 0.0
         while True:
+            yield time
             if not capture.grab():
-                if not any(capture.grab() for _ in range(_RETRIES)):
-                    if origin is None:
-                        raise self._undecodable(capture)
+                if not _grab_past_damage(capture):
                     return
                 self.damaged = True
-            stamp = capture.get(cv2.CAP_PROP_POS_MSEC) / 1000
-            origin = stamp if origin is None else origin
-            if stamp - origin > last + 0.01 / self.rate:
-                last = stamp - origin
+            stamp = (capture.get(cv2.CAP_PROP_POS_MSEC) - origin) / 1000
+            if stamp > time + 0.01 / self.rate:
+                time = stamp
             else:
-                last += 1 / self.rate
+                time += 1 / self.rate
                 self.mended_times += 1
-            yield last
 
     @contextmanager
-    def _opened(self, threads: int = 0) -> Iterator[cv2.VideoCapture]:
+    def _at_first_frame(self) -> Iterator[cv2.VideoCapture]:
+        """A capture that has grabbed the first frame.
+
+        The last one is used again if it provably rewinds, since a new one takes seconds to set up for HDR.
+        """
+        capture, self._idle = self._idle, None
+        if capture is None or self._origin is None or not self._rewinds(capture):
+            capture = capture if capture and self._origin is None else self._open()
+            if not _grab_past_damage(capture):
+                raise self._undecodable(capture)
+            self._origin = capture.get(cv2.CAP_PROP_POS_MSEC)
+        yield capture
+        self._idle = capture
+
+    def _rewinds(self, capture: cv2.VideoCapture) -> bool:
+        if self.mended_times or self.damaged or self.cut_short:
+            return False
+        rewound = capture.set(cv2.CAP_PROP_POS_FRAMES, 0) and capture.grab()
+        return rewound and capture.get(cv2.CAP_PROP_POS_MSEC) == self._origin
+
+    def _open(self) -> cv2.VideoCapture:
+        # Decoder threads wait on each other, so one more than the cores keeps those busy. Each holds frames.
+        threads = min(cv2.getNumberOfCPUs() + 1, 8)
         with quiet_opencv():
             # An absolute path cannot be mistaken for a network address.
             capture = cv2.VideoCapture(
-                str(self.path.absolute()), cv2.CAP_FFMPEG, [cv2.CAP_PROP_N_THREADS, threads or _threads()]
+                str(self.path.absolute()), cv2.CAP_FFMPEG, [cv2.CAP_PROP_N_THREADS, threads]
             )
-        try:
-            if not capture.isOpened():
-                raise self._unopenable()
-            capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 1)
-            yield capture
-        finally:
-            capture.release()
+        if not capture.isOpened():
+            raise self._unopenable()
+        capture.set(cv2.CAP_PROP_ORIENTATION_AUTO, 1)
+        return capture
 
     def _check_size(self, capture: cv2.VideoCapture) -> None:
         if min(self.width, self.height) <= 0:
@@ -198,9 +216,8 @@ def quiet_opencv() -> Iterator[None]:
         logging.setLogLevel(level)
 
 
-def _threads() -> int:
-    """Decoder threads wait on each other, so one more than the cores keeps those busy. Each holds frames."""
-    return min(cv2.getNumberOfCPUs() + 1, 8)
+def _grab_past_damage(capture: cv2.VideoCapture) -> bool:
+    return any(capture.grab() for _ in range(_RETRIES))
 
 
 def _check_file(path: Path) -> bool:

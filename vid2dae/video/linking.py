@@ -12,6 +12,8 @@ from vid2dae.video.tracklets import Tracklet
 
 # A tracklet shorter than this, or one that stays put, is believed only where it continues another.
 _CONVINCING = 4
+# So is one with more than this mismatch, if the best one has less than half of its.
+_ODD = 0.55
 # A tracklet that is in view together with the markers for more of its length than this is something else.
 _OVERLAP = 0.3
 # Straight-line motion says nothing after this many seconds.
@@ -28,6 +30,7 @@ class _Piece:
         self.rows, self.t, self.xy = table[:, 0].astype(np.intp), table[:, 1], table[:, 2:4]
         self.moves = float(np.hypot(*np.ptp(self.xy, axis=0))) > max(radius / 4, 1.5)
         steps = np.hypot(*np.diff(self.xy, axis=0).T)
+        self.mismatch = float(table[:, -1].mean())
         self.speed = float(np.max(steps / np.diff(self.t), initial=0))
         # Going somewhere counts, so that a look-alike at rest loses to a marker that is seen more briefly.
         self.merit = float(np.sum((1 - table[1:, -1]) * (0.05 + np.minimum(steps / radius * 5, 1))))
@@ -45,7 +48,7 @@ class _Piece:
 def link(
     tracklets: Sequence[Tracklet], rows: int, count: int, radius: float, starts: Sequence[Array]
 ) -> Array:
-    """(rows, count, 4): each marker's x, y, size and bulk. A tracklet that begins at one of `starts` is one."""
+    """(rows, count, 4): each marker's x, y, size and bulk. Markers are known to begin at `starts`."""
     pieces = [_Piece(_without_false_start(tracklet.table(), radius), radius) for tracklet in tracklets]
     paths = np.full((rows, count, 4), np.nan)
     chains: list[list[_Piece]] = [[] for _ in range(count)]
@@ -87,7 +90,8 @@ def _fits(piece: _Piece, kept: list[_Piece], count: int, radius: float, speed: f
     before = sorted((each for each in kept if each.t[-1] < piece.t[0]), key=lambda each: -each.t[-1])[:count]
     after = sorted((each for each in kept if each.t[0] > piece.t[-1]), key=lambda each: each.t[0])[:count]
     sides = [[(each, piece) for each in before], [(piece, each) for each in after]]
-    if len(piece.t) < _CONVINCING or not piece.moves:
+    odd = bool(kept) and piece.mismatch > max(_ODD, 2 * kept[0].mismatch)
+    if len(piece.t) < _CONVINCING or not piece.moves or odd:
         return any(_continues(*pair, radius) for side in sides for pair in side) or (not kept and piece.moves)
     return all(len(side) < count or any(_reaches(*pair, radius, speed) for pair in side) for side in sides)
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from vid2dae.series import Array
 from vid2dae.video.choice import Target
-from vid2dae.video.detectors import BlobDetector, Detector, Shot, TemplateDetector
+from vid2dae.video.detectors import BackedDetector, BlobDetector, Detector, Shot, TemplateDetector
 from vid2dae.video.frames import Clip, Frame
 from vid2dae.video.light import meter
 from vid2dae.video.linking import link
@@ -129,6 +129,8 @@ class _Camera:
 
 
 def _detector(target: Target, scene: Scene) -> Detector:
+    if target.candidate and target.backup:
+        return BackedDetector(target.candidate, target.backup, scene)
     if target.candidate:
         return BlobDetector(target.candidate, scene)
     (point,) = target.points.values()

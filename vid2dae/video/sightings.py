@@ -8,7 +8,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from vid2dae.video.blobs import find_blobs
+from vid2dae.video.blobs import edge_step, find_blobs
 from vid2dae.video.cues import Cue
 from vid2dae.video.frames import Image
 from vid2dae.video.scene import Scene
@@ -88,10 +88,8 @@ class Look:
             if not _USEFUL_CUT[0] * peak <= threshold <= _USEFUL_CUT[1] * peak:
                 continue
             contrast = cv2.mean(excess[near], blob.mask)[0]
-            columns, rows = (blob.outline[:, 0] - blob.box[:2]).T
             # The edge must be in the picture too: one that is only in the background outlines a ghost.
             own = picture if self.cue.kind == "change" else self._responses[sample]
-            steps = np.sort(np.minimum(_steps(excess[near], rows, columns), _steps(own[near], rows, columns)))
             found.append(
                 Sighting(
                     sample,
@@ -100,7 +98,7 @@ class Look:
                     blob.area,
                     blob.fill,
                     blob.aspect,
-                    2 * contrast / max(float(steps[len(steps) // 3]), 1),
+                    2 * contrast / edge_step(blob, excess, own),
                     peak,
                     contrast,
                     cv2.mean(self._responses[sample][near], blob.mask)[0],
@@ -113,12 +111,6 @@ class Look:
 def restless(unrest: Image) -> Image:
     """The change to expect with nothing passing: twice the usual one, there or at the next pixel."""
     return cv2.dilate(cv2.add(unrest, unrest), _SQUARE)
-
-
-def _steps(picture: Image, rows: Image, columns: Image) -> Image:
-    """The range of levels round each of these pixels, in the channel where it is largest."""
-    ranges = cv2.morphologyEx(picture, cv2.MORPH_GRADIENT, _SQUARE)[rows, columns]
-    return ranges if ranges.ndim == 1 else ranges.max(axis=1)
 
 
 def _second_lowest(responses: Sequence[Image]) -> Image:

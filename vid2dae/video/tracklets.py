@@ -111,7 +111,7 @@ class Follower:
         return time - self._complete < _LONG_GONE or time - self._swept >= _LONG_GONE_INTERVAL
 
     def _set_aside_merges(self, expected: list[tuple[Array, float]], found: list[Detection]) -> set[int]:
-        """The tracklets that are expected on top of each other. A lone blob there is neither, and is dropped."""
+        """The tracklets that are expected to overlap. A lone blob there is neither, and is dropped."""
         merged: set[int] = set()
         touching = 2.2 * self._detector.radius
         settled = [number for number, tracklet in enumerate(self._live) if len(tracklet) > 2]
