@@ -14,6 +14,7 @@ from vid2dae.systems.grid.network import Grid
 _INERTIA = 4.0  # H in seconds, for each unit of output
 _REACTANCE = 0.2  # behind the terminal, for one unit of output
 _SMALLEST_MACHINE = 0.5  # per unit; an idle generator still has a rotor
+_BALANCINGS = 3  # each leaves about a hundredth of the imbalance
 _DAMPING = 50.0  # D at every node: a 2% change of frequency moves one unit of power
 
 
@@ -71,7 +72,7 @@ class Case:
         coupling = 1j * np.array(list(lines.values()))
         # Without losses, a series capacitor keeps its negative sign.
         coupling = coupling if lossy else np.copysign(np.abs(coupling), coupling.real) + 0j
-        return Grid(
+        grid = Grid(
             nodes=tuple(nodes),
             ends=ends,
             strength=np.abs(coupling),
@@ -83,6 +84,13 @@ class Case:
             frequency=frequency,
             source=self.source,
         )
+        # The slack generator also makes up the losses, which would otherwise slow the whole grid.
+        for _ in range(_BALANCINGS if lossy else 0):
+            if state := grid.synchrony(np.zeros(len(nodes))):
+                injected[place[generators[self.slack]]] -= (
+                    state[1] * grid.damping.sum() / (2 * np.pi * frequency)
+                )
+        return grid
 
     def _outputs(self) -> dict[int, float]:
         shortfall = sum(self.loads.values()) - sum(self.generation.values())

@@ -26,6 +26,8 @@ from vid2dae.systems.options import Options
 _USUAL_FREQUENCY = 60.0  # Hz, as in the IEEE test systems
 # No instrument resolves less than this share of what moves most; finer residuals are not evidence of lines.
 _RESOLUTION = 1e-5
+_ROUNDING = 1e-7  # of a value's size: single precision, in which phasors are sent
+_CLEAR = 5.0  # standard errors
 
 
 def discover(table: TimeSeries, options: Options) -> Model:
@@ -85,10 +87,29 @@ def _check(options: Options) -> None:
 
 
 def _noise(series: TimeSeries) -> Array:
+    """Each sample's noise, but no less than could be resolved in the columns of its kind."""
     kinds = np.array([name.partition("_")[0] for name in series.names])
-    spread = np.nanstd(series.values, axis=0)
-    largest = {kind: spread[kinds == kind].max() or 1.0 for kind in set(kinds)}
-    return np.fmax(estimate_noise(series), [_RESOLUTION * largest[kind] for kind in kinds])
+    floor = np.empty(len(kinds))
+    for kind in set(kinds):
+        values = series.values[:, kinds == kind]
+        size = np.nanmax(np.abs(values)) if kind in ("P", "Q") else 1.0  # radians have a size of their own
+        floor[kinds == kind] = max(_RESOLUTION * np.nanstd(values, axis=0).max(), _ROUNDING * (size or 1.0))
+    return np.fmax(estimate_noise(series), floor)
+
+
+def _counts_power_drawn(series: TimeSeries, noise: Array, nodes: Sequence[int]) -> bool:
+    """A node whose phase leads sends power into its lines, so on the whole the two rise together."""
+    total = variance = 0.0
+    columns = [[series.names.index(f"{kind}_{node}") for node in nodes] for kind in ("phi", "P")]
+    for run in series.runs():
+        (phase, power), (phase_noise, power_noise) = (
+            [x[run][:, j] for j in columns] for x in (series.values, noise)
+        )
+        phase, power = phase - phase.mean(axis=0), power - power.mean(axis=0)
+        phase -= phase.mean(axis=1, keepdims=True)
+        total += np.sum(phase * power)
+        variance += np.sum((phase * power_noise) ** 2 + (power * phase_noise) ** 2)
+    return bool(total < -_CLEAR * np.sqrt(variance))
 
 
 def _only(series: TimeSeries, noise: Array, *kinds: str) -> tuple[TimeSeries, Array]:
@@ -103,21 +124,18 @@ def _network(
     """The series with power counted into the lines, the lines, and the notes and warnings on the way."""
     notes: list[str] = []
     warnings: list[str] = []
-    proposed = propose(*_only(series, noise, "phi", "P"), nodes, method)
-    agreed = [sign for ends in proposed.values() if len(ends) == 2 and (sign := np.sign(ends).sum())]
-    sign = -1.0 if agreed and np.mean(agreed) < 0 else 1.0
-    if sign < 0:
-        flip = [sign if name[0] in "PQ" else 1.0 for name in series.names]
-        series = replace(series, values=series.values * flip)
+    if _counts_power_drawn(*_only(series, noise, "phi", "P"), nodes):
+        series = replace(
+            series, values=series.values * [-1 if name[0] in "PQ" else 1 for name in series.names]
+        )
         notes.append(
             "The table counts power drawn from the grid, so P here is its negative: the power fed in."
         )
-    start = {flow: sign * float(np.mean(ends)) for flow, ends in proposed.items()}
-    start = {flow: strength for flow, strength in start.items() if strength > 0}
+    proposals = propose(*_only(series, noise, "phi", "P"), nodes, method)
 
     def fitted(*kinds: str) -> Topology:
         data = Balances(*_only(series, noise, *kinds), nodes, reactive="Q" in kinds)
-        return find_topology(data, start, revise=method != "paper")
+        return find_topology(data, proposals, revise=method != "paper")
 
     topology = fitted("phi", "P")
     if f"Q_{nodes[0]}" in series.names:
@@ -146,8 +164,8 @@ def _doubts(topology: Topology, swings: Sequence[Swing], layout: Layout) -> Iter
     nodes = layout.nodes
     if failing := np.compress(topology.failing, nodes).tolist():
         yield (
-            f"No set of lines explains the power at {layout.called(failing)}. A bus may be "
-            "unmeasured, voltages may vary, or a column may have the wrong unit, sign or time."
+            f"No set of lines explains the power at {layout.called(failing)}. There may be too few kicks, an "
+            "unmeasured bus, varying voltages, or a column with the wrong unit, sign or time."
         )
     if unsure := np.compress(topology.unresolved & ~topology.failing, nodes).tolist():
         yield (

@@ -85,8 +85,6 @@ def _kicks(t: Array, values: Array, level: Array) -> Mask:
     misses = np.abs(steps[1:] - reach * steps[:-1]) / (level[2:] * np.sqrt(1 + (1 + reach) ** 2 + reach**2))
     rough = np.fmax.reduce(misses, axis=1, initial=0.0)
     earlier = np.lib.stride_tricks.sliding_window_view(rough[:-1], _QUIET).max(axis=1)
-    # Roughness at the level of the noise says nothing of a transient.
-    earlier = np.where(earlier > _JUMP, earlier, 0.0)
     found[_QUIET + 2 :] = rough[_QUIET:] > np.maximum(_JUMP, _SUDDEN * earlier)
     found[1:] &= ~found[:-1].copy()
     return found

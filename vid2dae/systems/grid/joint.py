@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, sparse
+from scipy import linalg, optimize, sparse
 
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.windows import Windows
@@ -27,6 +27,7 @@ _STEP_SIGNAL, _LEAST_SIGNAL = 0.2, 0.01
 # A line this stiff, against the largest power and the phase noise, never shows an angle. It bounds a fit that
 # would otherwise run off to infinity.
 _STIFFEST = 10.0
+_MOSTLY_NOISE = 1.5  # up to this many times the noise's variance, a residual is taken for noise
 _STEP_SHARES = (1.0, 0.3, 0.1, 0.02, 0.0)  # tried in turn; the last goes back
 _LEEWAY = 2.0  # in chi-square: the steps solve an unbiased equation, whose root is not quite the minimum
 _RIDGE = 1e-10  # relative; keeps the noise's covariance invertible
@@ -111,14 +112,14 @@ class Trial:
 class Fit:
     """The best `values` of some flows, from the guesses in `start`."""
 
-    def __init__(self, data: Balances, start: Mapping[Flow, float]) -> None:
+    def __init__(self, data: Balances, start: Mapping[Flow, float], steps: int = _STEPS) -> None:
         self.data, self.flows = data, sorted(start)
         self.values = np.array([start[flow] for flow in self.flows], float)
         means = np.array([data.phasor(flow.i, flow.j) for flow in self.flows]).reshape(-1, len(data.worth))
         self._measured = _Design(data, self.flows, means.T)
         self._weigh()
         self._linearise()
-        for _ in range(_STEPS):
+        for _ in range(steps):
             pull = self._axes.T @ self._gradient(self._design)
             step = self._axes @ (pull / self._shares.clip(_STEP_SIGNAL))
             if np.abs(pull).max(initial=0) < _SETTLED * np.sqrt(self.scatter) or not self._advance(step):
@@ -137,7 +138,11 @@ class Fit:
     @property
     def scatter(self) -> float:
         """The factor on the noise's variance that error bars use."""
-        return max(self._chi_square, 1.0)
+        return max(self._excess, 1.0)
+
+    @property
+    def chi_square(self) -> float:
+        return float(self.data.worth @ np.sum(self.residual * self._pull, axis=1))
 
     @property
     def misfit(self) -> Array:
@@ -145,6 +150,9 @@ class Fit:
         alone = self._weights @ self.residual**2 / self._noise_diagonal
         jointly = self._weights @ self._pull**2 / np.diag(self._precision)
         return np.maximum(alone, jointly) / len(self._weights)
+
+    def by_flow(self) -> dict[Flow, float]:
+        return dict(zip(self.flows, self.values.tolist(), strict=True))
 
     def pair_scores(self) -> Array:
         """(nodes, nodes) a rough score of a new line between each pair, without building their terms."""
@@ -155,6 +163,27 @@ class Fit:
         precision = self._precision[:count, :count]
         reach = np.add.outer(np.diag(precision), np.diag(precision)) - 2 * precision
         return (sent + sent.T) / np.sqrt(np.maximum(reach * squares, np.finfo(float).tiny))
+
+    def relaxed(self, candidates: Sequence[Flow]) -> dict[Flow, float]:
+        """One step of least squares on the flows and all candidates at once, with no line below zero."""
+        flows = [*self.flows, *candidates]
+        design = self._cleaned(flows)
+        gram = self._grams(design, design)[1]
+        scale = np.sqrt(np.abs(np.diag(gram))).clip(np.finfo(float).tiny ** 0.25)
+        sizes, axes = np.linalg.eigh(gram / np.outer(scale, scale))
+        sizes = np.sqrt(sizes.clip(_RIDGE))
+        root = axes.T * sizes[:, None]
+        now = np.pad(self.values, (0, len(candidates))) * scale
+        target = root @ now + axes.T @ (self._gradient(design) / scale) / sizes
+        signed = [k for k, flow in enumerate(flows) if not flow.is_line]
+        try:
+            solution = optimize.nnls(np.hstack([root, -root[:, signed]]), target)[0]
+        except RuntimeError:  # out of iterations
+            solution = np.pad(now, (0, len(signed)))
+        values = solution[: len(flows)]
+        values[signed] -= solution[len(flows) :]
+        pairs = zip(flows, values / scale, strict=True)
+        return {flow: value for flow, value in pairs if value > 0 or not flow.is_line}
 
     def trial(self, candidates: Sequence[Flow]) -> Trial:
         new = self._cleaned(candidates)
@@ -214,12 +243,14 @@ class Fit:
             (self.values * (slope - mean)) ** 2 * signs.multiply(signs @ self._precision).sum(axis=1)
             for (signs, _, slope), mean in zip(blocks, usual, strict=True)
         ) * (abs(difference) @ data.phase_variance)
-        self._weights = data.worth / (1 + excess.max(axis=1, initial=0))
+        unusual = excess.max(axis=1, initial=0)
+        self._weights = data.worth / (1 + (unusual - np.median(unusual)).clip(0))
         self._pull = self.residual @ self._precision
-        self._phase = data.phase + self._pull @ response
         self._doubt = np.diag(data.phase_variance) - response.T @ self._precision @ response
         freedom = max(self.residual.size - len(self.flows), 1)
-        self._chi_square = float(self._weights @ np.sum(self.residual * self._pull, axis=1)) / freedom
+        self._excess = float(self._weights @ np.sum(self.residual * self._pull, axis=1)) / freedom
+        # A residual far above the noise is the model's error, and says little of the phases' noise.
+        self._phase = data.phase + self._pull @ response * min(1, _MOSTLY_NOISE / self.scatter)
 
     def _cleaned(self, flows: Sequence[Flow]) -> _Design:
         """The flows at the corrected phases, whose remaining noise is independent of the residuals."""
@@ -234,7 +265,7 @@ class Fit:
     def _grams(self, left: _Design, right: _Design) -> tuple[Array, Array]:
         """The weighted Gram matrix of two designs without, and with, the part that is noise."""
         share = self._weights / self.data.worth
-        doubt = left.difference @ (right.difference @ self._doubt).T * min(self._chi_square, 1.0)
+        doubt = left.difference @ (right.difference @ self._doubt).T * min(self._excess, 1.0)
         gram, noise = np.zeros((2, *doubt.shape))
         for signs, value, slope in left.blocks:
             for other_signs, other_value, other_slope in right.blocks:

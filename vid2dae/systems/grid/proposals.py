@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from vid2dae.series import Array, TimeSeries
+from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.library import couplings
 from vid2dae.sodas.terms import ONE, Term, variable
@@ -34,14 +35,53 @@ class _Libraries(Mapping[Term, Sequence[Term]]):
         return len(self._phases)
 
 
-def propose(series: TimeSeries, noise: Array, nodes: Sequence[int], method: str) -> dict[Flow, list[float]]:
-    """The strength of each line that a balance names, as found at one or both of its ends."""
-    finder = AlgebraicFinder(targets=_Libraries(nodes), method=method, noise=noise).fit(series)
+@dataclass(frozen=True)
+class Proposals:
+    """For each node, the strength of its line to each other, and whether its balance then holds."""
+
+    strengths: list[dict[int, float]]
+    holds: Mask
+
+    @property
+    def lines(self) -> dict[Flow, float]:
+        """Every line that one end names, with the mean of its strengths. Only a positive one is a line."""
+        found = defaultdict(list)
+        for i, row in enumerate(self.strengths):
+            for j, strength in row.items():
+                found[Flow(min(i, j), max(i, j))].append(strength)
+        return {line: float(np.mean(ends)) for line, ends in found.items() if 0 < np.mean(ends) < np.inf}
+
+    @property
+    def agreed(self) -> dict[Flow, float]:
+        """The lines that both ends name."""
+        named = self.strengths
+        return {
+            line: k for line, k in self.lines.items() if line.j in named[line.i] and line.i in named[line.j]
+        }
+
+    def confirms(self, lines: Iterable[Flow]) -> Mask:
+        """By node: whether its own balance holds, and names just these lines."""
+        neighbours: list[set[int]] = [set() for _ in self.strengths]
+        for i, j, _ in lines:
+            neighbours[i].add(j)
+            neighbours[j].add(i)
+        return self.holds & [
+            own.keys() == other for own, other in zip(self.strengths, neighbours, strict=True)
+        ]
+
+
+def propose(series: TimeSeries, noise: Array, nodes: Sequence[int], method: str) -> Proposals:
+    # The paper, too, found LASSO a poor fit for grids.
+    finder = AlgebraicFinder(targets=_Libraries(nodes), method=method, noise=noise, solver="stols").fit(
+        series
+    )
     place = {f"phi_{node}": i for i, node in enumerate(nodes)}
-    found = defaultdict(list)
-    for relation in finder.relations_:
-        for weight, term in relation.combination:
-            if len(term.variables) == 2 and np.isfinite(weight):
-                i, j = sorted(place[name] for name in term.variables)
-                found[Flow(i, j)].append(-weight)
-    return dict(found)
+    strengths = [
+        {
+            place[other]: -weight
+            for weight, term in relation.combination[1:]
+            for other in term.variables - {f"phi_{node}"}
+        }
+        for node, relation in zip(nodes, finder.relations_, strict=True)
+    ]
+    return Proposals(strengths, np.array([relation.holds for relation in finder.relations_]))

@@ -76,6 +76,8 @@ def find_swing(series: TimeSeries, noise: Array, node: int, method: str) -> Swin
     """The node's equation, of the lowest order that fits; None if neither is established."""
     names = [name for name in (f"phi_{node}", f"omega_{node}", f"P_{node}") if name in series.names]
     own, levels = series.select(names), noise[:, [series.names.index(name) for name in names]]
+    if not _moves(own.values[:, -1], levels[:, -1]):
+        return None
     try:
         if len(names) == 2:
             return _weak(own, levels, node, 1, method) or _weak(own, levels, node, 2, method)
@@ -85,6 +87,11 @@ def find_swing(series: TimeSeries, noise: Array, node: int, method: str) -> Swin
     except InputError:  # too few samples in a row
         return None
     return first if first.is_clear and (holds or misfit < _NEAR_MISS) else None
+
+
+def _moves(samples: Array, noise: Array) -> bool:
+    squares = ((samples - np.nanmean(samples)) / noise)[np.isfinite(samples)] ** 2
+    return bool(squares.mean() > 1 + _CLEAR * np.sqrt(2 / len(squares)))
 
 
 def _without_inertia(own: TimeSeries, noise: Array, node: int) -> tuple[Swing, float, bool]:
