@@ -43,6 +43,11 @@ def test_a_marker_that_leaves_the_picture_is_found_again(studio):
     assert (misses[truth[:, 0, 0] < 303] < 0.5).all()
 
 
+def test_a_marker_lost_for_good_in_mid_picture_is_reported(studio):
+    clip, _ = studio.film(front=lambda picture, t: picture if t < 0.9 else wall(*studio.size), frames=45)
+    assert "not seen again after 0.87 s" in follow(clip).warnings[0]
+
+
 def test_a_look_alike_does_not_stand_in_for_a_hidden_marker(studio):
     def intruder(picture, t):
         if 0.2 < t < 0.42:

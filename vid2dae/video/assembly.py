@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from vid2dae.errors import InputError
-from vid2dae.series import Array
+from vid2dae.series import Array, Indices
 from vid2dae.video.calibration import Calibration
 from vid2dae.video.choice import Choice, Target
 from vid2dae.video.cleaning import outward_order, partly_hidden, repeated_frames
@@ -43,7 +43,7 @@ def assemble(
     clip, to_frame = footage.clip, footage.view.to_frame
     markers = _ordered(_markers(footage, choice, followed), request)
     xy = np.stack([marker.xy for marker in markers], axis=1)
-    poor = _poorly_tracked(clip, xy)
+    poor = _poorly_tracked(clip, markers, followed.t)
     repeated = repeated_frames(xy / footage.view.shrink)
     xy[repeated] = np.nan
     if len(followed.unsteady) < _POOR * len(xy):  # beyond that, shaky positions are better than none
@@ -65,7 +65,7 @@ def assemble(
         _seconds(followed.t, request.fps),
         calibration.from_pixels(xy) if calibration else xy,
         tuple(marker.radius for marker in markers),
-        _summary(markers, xy, motion, clip),
+        _summary(markers, xy, motion, clip) + _picked(request),
         tuple(warnings),
         followed.first_frame,
         (len(xy) - 1) / float(np.ptp(followed.t)),
@@ -116,7 +116,7 @@ def _ordered(markers: list[_Marker], request: Request) -> list[_Marker]:
 
 
 def _seconds(t: Array, fps: float | None) -> Array:
-    """The times at the true rate. They are rescaled rather than replaced, which keeps dropped frames' gaps."""
+    """The times at the true rate. Rescaling them keeps the gaps that dropped frames leave."""
     if fps is None:
         return t
     steps = np.diff(t)
@@ -137,18 +137,34 @@ def _summary(markers: list[_Marker], xy: Array, motion: Array | None, clip: Clip
     return tuple(lines)
 
 
-def _poorly_tracked(clip: Clip, xy: Array) -> list[str]:
+def _picked(request: Request) -> tuple[str, ...]:
+    """The options that would repeat the user's clicks."""
+    options = " ".join(f"--point {x:g},{y:g}" for x, y in request.points)
+    return (f"Picked {options}",) if request.pick else ()
+
+
+def _poorly_tracked(clip: Clip, markers: list[_Marker], t: Array) -> list[str]:
     warnings = []
-    for number, seen in enumerate(np.isfinite(xy[..., 0]).T, 1):
-        rows = np.flatnonzero(seen)
+    for number, marker in enumerate(markers, 1):
+        rows = np.flatnonzero(np.isfinite(marker.xy[:, 0]))
         span = rows[-1] - rows[0] + 1
         if len(rows) < (1 - _POOR) * span:
-            which = f"marker {number}" if xy.shape[1] > 1 else "the marker"
-            warnings.append(
-                f"{clip.path.name}: {which} was hidden or lost in {span - len(rows)} of {span} frames; "
-                "check with --overlay, and try --point, --roi, --start or --end"
-            )
+            trouble = f"was hidden or lost in {span - len(rows)} of {span} frames"
+        elif rows[-1] < (1 - _POOR) * len(t) and not _is_leaving(marker, rows, clip):
+            trouble = f"was not seen again after {t[rows[-1]]:.2f} s"
+        else:
+            continue
+        which = f"marker {number}" if len(markers) > 1 else "the marker"
+        advice = "check with --overlay, and try --point, --roi, --start or --end"
+        warnings.append(f"{clip.path.name}: {which} {trouble}; {advice}")
     return warnings
+
+
+def _is_leaving(marker: _Marker, rows: Indices, clip: Clip) -> bool:
+    """Whether two more steps would take the marker to the edge of the picture."""
+    before, last = marker.xy[rows[-2:]]
+    ahead = last + 2 * (last - before)
+    return bool(min(*ahead, *((clip.width, clip.height) - ahead)) < 2 * marker.radius)
 
 
 def _file_warnings(clip: Clip, followed: Followed, repeated: int) -> list[str]:

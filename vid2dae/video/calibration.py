@@ -69,7 +69,7 @@ class Calibration:
             return cls(lens, _scaling(scale, lens))
         if plane is not None:
             return cls(lens, _rectification(plane, lens))
-        return lens and cls(lens, None)
+        return cls(lens, None) if lens else None
 
     @property
     def unit(self) -> str:

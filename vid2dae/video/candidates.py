@@ -210,7 +210,7 @@ def _distances(points: Array) -> Array:
 
 
 def _compactness(fill: Array | float, aspect: Array | float) -> Array:
-    return np.interp(fill, (0.8, 0.99), (0, 1)) * np.interp(aspect, (1.2, 5), (1, 0))
+    return np.asarray(np.interp(fill, (0.8, 0.99), (0, 1)) * np.interp(aspect, (1.2, 5), (1, 0)))
 
 
 def _ramp(value: float, zero: float, one: float) -> float:

@@ -26,6 +26,8 @@ _COMPANION = 0.55
 _RIVAL = 0.5
 # A companion that covers less ground than this fraction of the best one's is fidgeting.
 _LEAST_TRAVEL = 0.12
+# A point within this many radii of an obvious marker was meant for it.
+_NEAR_MISS = 1.5
 
 
 @dataclass
@@ -195,6 +197,7 @@ def _seen_at(candidates: Sequence[Candidate], point: Array) -> Candidate | None:
     for candidate in candidates:
         first = candidate.sample == 0
         reach = np.sqrt(candidate["area"][first] * candidate["aspect"][first] / np.pi) + 2
+        reach *= _NEAR_MISS if candidate.score >= CONVINCING else 1
         if candidate.score >= POSSIBLE and (np.hypot(*(candidate.xy[first] - point).T) < reach).any():
             return next(each for each in candidates if each is candidate or is_same(candidate, each))
     return None

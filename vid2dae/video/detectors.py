@@ -39,7 +39,7 @@ _MATTE_RAMP = (0.1, 0.9)
 _SMEAR = 0.7
 # A template must correlate this well with a patch.
 _LEAST_CORRELATION = 0.65
-_MOST_SEEDS = 8
+_MOST_SEEDS = 16
 
 
 class Detection(NamedTuple):

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vid2dae.series import Array
+from vid2dae.series import Array, Mask
 from vid2dae.video.tracklets import Tracklet
 
 # A tracklet shorter than this, or one that stays put, is believed only where it continues another.
@@ -135,6 +135,6 @@ def _without_false_start(table: Array, radius: float) -> Array:
     return table[1:] if astray else table
 
 
-def _longest_run(mask: Array) -> slice:
+def _longest_run(mask: Mask) -> slice:
     edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
     return slice(*edges[np.argmax(edges[:, 1] - edges[:, 0])])

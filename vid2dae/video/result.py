@@ -96,7 +96,7 @@ class Track:
         return points if self.camera_motion is None else mapped(self.camera_motion[row], points)
 
 
-def mapped(homography: Array, points: ArrayLike) -> Array:
+def mapped(homography: NDArray[np.floating], points: ArrayLike) -> Array:
     """Points (..., 2) after a 3 × 3 projective map."""
-    image = np.asarray(points) @ homography[:, :2].T + homography[:, 2]
+    image: Array = np.asarray(points) @ homography[:, :2].T + homography[:, 2]
     return image[..., :2] / image[..., 2:]

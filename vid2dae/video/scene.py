@@ -99,7 +99,7 @@ def _stage(pictures: Sequence[Image]) -> Box | None:
         cv2.max(high, picture, high)
     still = cv2.inRange(cv2.subtract(high, low), np.zeros(3), np.full(3, 1.5 * LEAST_CHANGE))
     x, y, width, height = cv2.boundingRect(
-        cv2.morphologyEx(~still, cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
+        cv2.morphologyEx(cv2.bitwise_not(still), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
     )
     if not width:
         return None

@@ -111,7 +111,7 @@ class Steadier:
     def _flow(self, grey: Image) -> tuple[Array, Array]:
         """The key's corners that were found in `grey`, and where."""
         if not self.has_corners:
-            return self._corners, self._corners
+            return np.empty((0, 2)), np.empty((0, 2))
         expected = mapped(self._from_key, self._corners).astype(np.float32)
         found, status, _ = cv2.calcOpticalFlowPyrLK(
             self._key,
