@@ -9,6 +9,7 @@ from scipy.integrate import solve_ivp
 
 from vid2dae import Model, systems
 from vid2dae.cli import main
+from vid2dae.video.writing import write_video
 
 
 @pytest.fixture
@@ -59,12 +60,12 @@ def offered(monkeypatch):
 @pytest.fixture(scope="session")
 def clip(tmp_path_factory, swing):
     """A small clip of a red bob that swings as `swing` does, at a quarter of the size."""
-    path = tmp_path_factory.mktemp("clips") / "péndulo 1.avi"
-    draft = path.with_name("draft.avi")
-    writer = cv2.VideoWriter(str(draft), cv2.VideoWriter.fourcc(*"MJPG"), 40, (256, 144))
-    for x, y in swing()[["x", "y"]].to_numpy()[:160] / 4:
+
+    def picture(x, y):
         frame = np.full((144, 256, 3), 190, np.uint8)
-        cv2.circle(frame, (round(16 * x), round(16 * y)), 16 * 7, (30, 30, 220), -1, cv2.LINE_AA, shift=4)
-        writer.write(frame)
-    writer.release()
-    return draft.rename(path)
+        centre = round(16 * x), round(16 * y)
+        return cv2.circle(frame, centre, 16 * 7, (30, 30, 220), -1, cv2.LINE_AA, shift=4)
+
+    path = tmp_path_factory.mktemp("clips") / "péndulo 1.avi"
+    write_video(path, (picture(*place) for place in swing()[["x", "y"]].to_numpy()[:160] / 4), 40)
+    return path

@@ -1,5 +1,6 @@
 """Running the same work on many inputs, here or on a Dask cluster, so that no input stops the others."""
 
+import os
 import signal
 import warnings
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
@@ -116,6 +117,11 @@ def _attempt(job: Job[Result]) -> tuple[Path, Result | Failure]:
         return job.source, failure(job.source, error)
 
 
+def _attempt_in(folder: Path, job: Job[Result]) -> tuple[Path, Result | Failure]:
+    os.chdir(folder)  # joblib reuses its processes, which stay where they were started
+    return _attempt(job)
+
+
 def _died(source: Path) -> Failure:
     return Failure(f"{source}: the process working on it died; the file may be damaged, or memory short")
 
@@ -150,7 +156,7 @@ def _pool(work: Sequence[Job[Result]], count: int) -> Iterator[tuple[Path, Resul
     )
     before = signal.signal(*ignore)
     try:
-        results = pool(delayed(_attempt)(job) for job in work)
+        results = pool(delayed(_attempt_in)(Path.cwd(), job) for job in work)
     finally:
         signal.signal(signal.SIGINT, before)
     with warnings.catch_warnings():
