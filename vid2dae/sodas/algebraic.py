@@ -14,7 +14,7 @@ from sklearn.base import BaseEstimator
 from vid2dae.errors import InputError
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.fitting import fit_relation
-from vid2dae.sodas.gaps import complete_rows
+from vid2dae.sodas.gaps import complete_rows, is_complete
 from vid2dae.sodas.invariants import find_invariants, without_level_sets
 from vid2dae.sodas.library import MOST_TERMS, polynomials
 from vid2dae.sodas.moments import Moments
@@ -179,7 +179,7 @@ class AlgebraicFinder(BaseEstimator):
     def _paper(self, rows: TimeSeries) -> PaperSearch:
         if self.smoothing is not None:
             rows = smooth(rows, kind=self.smoothing)
-            rows = rows.rows(np.isfinite(rows.values).all(axis=1))
+            rows = rows.rows(is_complete(rows.values))
             _check_size(rows, len(rows), 0)
         gain = self.condition_gain if self.n_constraints is None else None
         options = self.solver, self.alpha, self.threshold, self.score, gain, self.n_jobs

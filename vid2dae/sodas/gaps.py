@@ -12,6 +12,11 @@ ENOUGH_COMPLETE = 0.6
 LONGEST_BRIDGE = 4
 
 
+def is_complete(values: Array) -> Mask:
+    """Which rows have no missing value."""
+    return np.asarray(np.isfinite(values).all(axis=1))
+
+
 def complete_rows(series: TimeSeries, noise: Array) -> tuple[TimeSeries, Array, Mask]:
     """Rows with no missing value, their noise, and which of their values were measured and not bridged."""
     measured = np.isfinite(series.values)
@@ -21,7 +26,7 @@ def complete_rows(series: TimeSeries, noise: Array) -> tuple[TimeSeries, Array, 
             for j in range(len(series.names)):
                 _bridge(series.t[run], values[run, j], noise[run, j])
         series = replace(series, values=values)
-    keep = np.isfinite(series.values).all(axis=1)
+    keep = is_complete(series.values)
     return (series, noise, measured) if keep.all() else (series.rows(keep), noise[keep], measured[keep])
 
 

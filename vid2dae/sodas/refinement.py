@@ -89,7 +89,7 @@ def spectra(moments: Moments, reduction: Reduction) -> list[Spectrum]:
     values = {name: column[::stride] for name, column in moments.windows.values.items()}
     matrix = np.column_stack([term.evaluate(values) for term in moments.terms])
     lengths = np.linalg.norm(matrix, axis=0)
-    triangle = np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1.0), mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix / np.where(lengths > 0, lengths, 1.0), mode="r"))
     found = []
     for removed, library in reduction.steps:
         kept = [moments.terms.index(term) for term in library]

@@ -68,7 +68,8 @@ class Design:
             for start in (self._starts(target, others, solver, alpha) if others else {()})
             for least in thresholds
         }
-        fits = [self._refit(target, [*s, *extra]) for s in sorted(supports) for extra in ([], self.intercept)]
+        supports |= {(*support, *self.intercept) for support in supports}
+        fits = [self._refit(target, support) for support in sorted(supports)]
         best = {fit.size: fit for fit in sorted(fits, key=lambda fit: -fit.unexplained)}
         return [best[size] for size in sorted(best)]
 
@@ -142,7 +143,7 @@ def sparse_fit(
     """
     check_solver(solver)
     joined = Design(np.column_stack([design, target]))
-    joined.intercept = [j for j in joined.intercept if j < design.shape[1]]
+    joined.intercept = [j for j in joined.intercept if j < design.shape[1]]  # a constant target is not one
     return joined.fit(design.shape[1], solver, alpha, threshold).coefficients[:-1]
 
 

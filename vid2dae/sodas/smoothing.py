@@ -53,7 +53,7 @@ def smooth(
 
 def _best_window(t: Array, run: Indices, x: Array, noise: Array) -> int:
     """The window with the least expected error by Mallows' Cp, or 0 if the samples are better unsmoothed."""
-    t, run, x, noise = (column[:TRIAL_ROWS] for column in (t, run, x, noise))
+    t, run, x, noise = t[:TRIAL_ROWS], run[:TRIAL_ROWS], x[:TRIAL_ROWS], noise[:TRIAL_ROWS]
     risks = {0: 2.0}
     for width in (w for w in WINDOWS if w <= np.bincount(run).max()):
         misses = (local_derivatives(t, run, x, width, DEGREE)[0] - x) / noise

@@ -40,7 +40,7 @@ def assemble(
         constraints=constraints,
         invariants=_invariants([_measured(r, series) for r in draft.findings.invariants if not r.doubtful]),
         refinements=tuple(
-            parts.Refinement(s.removed and str(s.removed), s.singular_values, s.nullity, s.condition)
+            parts.Refinement(str(s.removed) if s.removed else None, s.singular_values, s.nullity, s.condition)
             for s in finder.refinements_
         ),
         notes=(*draft.findings.notes, *_notes(finder, accidents, outliers, series, words)),
@@ -109,7 +109,9 @@ def _constraints(draft: Draft, options: Options) -> tuple[tuple[parts.Constraint
         final = draft.refitted(relation)
         listed = _listed(Rule("", final.terms, final.coefficients), final.stderr)
         found.append(
-            parts.Constraint(str(final), listed, final.distance, final.doubtful, rule and rule.variable)
+            parts.Constraint(
+                str(final), listed, final.distance, final.doubtful, rule.variable if rule else None
+            )
         )
     return tuple(found), accidents
 

@@ -12,6 +12,7 @@ from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.series import TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
+from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.library import polynomials
 from vid2dae.sodas.refinement import Complexity, Reduction
 from vid2dae.sodas.relation import Relation
@@ -86,7 +87,7 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
     except InputError as error:
         return Draft(findings, smoothed, rules, [], obstacle=str(error))
     rates = tuple(Rule(motion.variable, motion.terms, motion.coefficients) for motion in motions)
-    if not any(rule.terms for rule in rates) or not np.isfinite(smoothed.values).all(axis=1).any():
+    if not any(rule.terms for rule in rates) or not is_complete(smoothed.values).any():
         return Draft(findings, smoothed, rules, motions)
     system = System(
         rates, tuple(rules.values()), {name: float(np.nanmedian(series[name])) for name in algebraic}

@@ -10,6 +10,7 @@ import numpy as np
 
 from vid2dae.model.notation import Notation
 from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.selection import Motion
 from vid2dae.sodas.terms import Term
@@ -135,7 +136,7 @@ class Draft:
         values = self.smoothed.values.copy()
         fitted = self.outcome.fit.simulated
         values[self.outcome.rows] = np.where(np.isfinite(fitted), fitted, values[self.outcome.rows])
-        known = np.isfinite(values).all(axis=1)
+        known = is_complete(values)
         first = np.nan_to_num([values[rows][np.argmax(known[rows])] for rows in series.runs()])
         return dict(zip(series.names, first.T, strict=True))
 

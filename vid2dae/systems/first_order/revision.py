@@ -94,12 +94,12 @@ def _constraint_directions(system: System) -> Array:
 def _select(
     design: Array, residual: Array, weights: Array, start: Support, keep: list[int]
 ) -> tuple[Support, Array]:
-    """The best set of the first `len(weights)` columns, and their new weights. Further columns always stay."""
+    """The best set of the first `len(weights)` columns, and their weights. Further columns always stay."""
     count = len(weights)
     columns = design.reshape(-1, design.shape[2])
     target = residual.ravel() + columns[:, :count] @ weights
     lengths = np.linalg.norm(columns, axis=0).clip(np.finfo(float).tiny)
-    triangle = np.linalg.qr(np.column_stack([columns / lengths, target]), mode="r")
+    triangle = np.asarray(np.linalg.qr(np.column_stack([columns / lengths, target]), mode="r"))
 
     def solve(support: Support) -> tuple[Array, float]:
         used = [*support, *range(count, len(lengths))]

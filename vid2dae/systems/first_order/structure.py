@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vid2dae.series import TimeSeries
+from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.terms import variable
 from vid2dae.systems.first_order.system import Rule
@@ -44,7 +45,7 @@ def assign(
     A relation with no such variable, like the energy of an oscillator, is left out. An invariant is used
     when all its variables but one are already fixed, as a total enzyme that differs between runs is.
     """
-    complete = smoothed.rows(np.isfinite(smoothed.values).all(axis=1))
+    complete = smoothed.rows(is_complete(smoothed.values))
     points = complete.rows(slice(None, None, 1 + len(complete) // POINTS))
     solved: dict[Relation, str] = {}
     for relation in (*relations, *invariants):

@@ -94,7 +94,7 @@ class Pieces:
         """Of the parameters: the white-noise value, widened where stretches of the data disagree more."""
         reduced, residual = self.reduced(fit)
         inverse = _inverse(np.einsum("nvp,nvq->pq", reduced, reduced, optimize=True))
-        freedom = max(np.count_nonzero(self.weight) - fit.starts.size - len(inverse), 1)
+        freedom = max(int(np.count_nonzero(self.weight)) - fit.starts.size - len(inverse), 1)
         white = inverse * fit.chi_square / freedom
         scores = np.einsum("nvp,nv->np", reduced, residual)
         moves = np.array([block.sum(axis=0) for block in np.array_split(scores, BLOCKS)]) @ inverse

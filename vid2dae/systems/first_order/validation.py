@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from vid2dae.series import Array, Indices, TimeSeries
+from vid2dae.sodas.gaps import is_complete
 from vid2dae.systems.first_order.system import System
 from vid2dae.systems.first_order.trajectories import Fit, Pieces
 
@@ -140,7 +141,7 @@ def _closeness(outcome: Outcome) -> float:
 
 def _cut(series: TimeSeries, noise: Array, smoothed: TimeSeries, length: int) -> tuple[Indices, Pieces]:
     """Pieces of at most `length` rows, each starting where every variable has a first guess."""
-    startable = np.isfinite(smoothed.values).all(axis=1)
+    startable = is_complete(smoothed.values)
     parts = [
         part[np.argmax(startable[part]) :]
         for run in series.runs()

@@ -161,7 +161,7 @@ def _turnover(binding: Binding, system: System) -> tuple[float, float]:
 
 
 def _balances(binding: Binding, system: System) -> bool:
-    """Whether a whole number of products forms for each substrate, or the reverse, as far as both are seen."""
+    """Whether substrate goes and product forms in a whole-numbered ratio, as far as both are seen."""
     used, made = _turnover(binding, system)
     if not used or not made:
         return used >= 0
