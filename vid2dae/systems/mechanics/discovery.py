@@ -10,7 +10,7 @@ import numpy as np
 
 from vid2dae.errors import InputError
 from vid2dae.model import Model
-from vid2dae.series import Mask, TimeSeries
+from vid2dae.series import TimeSeries
 from vid2dae.sodas.noise import estimate_noise
 from vid2dae.systems.mechanics import cleaning, shapes, trust
 from vid2dae.systems.mechanics.analysis import Analysis, NoDynamics, analyse
@@ -37,10 +37,19 @@ def discover(series: TimeSeries, options: Options) -> Model:
         return _discover(series, options)
 
 
+def arm_length(series: TimeSeries) -> float:
+    """The length, in the data's units, of the first arm that swings about a fixed point."""
+    with np.errstate(all="ignore"):
+        joints = find_linkage(_moving(_without_outliers(series)), Options()).joints
+    for joint in joints:
+        if isinstance(joint, Arm) and not joint.parent:
+            return joint.length
+    raise InputError(f"{series.source} shows no clear arc to take a length from; use --scale instead")
+
+
 def _discover(series: TimeSeries, options: Options) -> Model:
     cleaned = _without_outliers(series)
-    still = _standstill(cleaned)
-    moving = replace(cleaned, values=np.where(still[:, None], np.nan, cleaned.values))
+    moving = _moving(cleaned)
     if np.isfinite(moving.values).all(axis=1).sum() < _FEWEST_ROWS:
         reason = "nothing moves by more than its noise"
         return assemble(series, cleaned, Linkage(), [Outcome((), None, reason)], options)
@@ -56,7 +65,8 @@ def _check(series: TimeSeries, options: Options) -> None:
         raise InputError("mechanics takes no known relations or algebraic variables; try the generic system")
     if len(series.names) > _MOST_COLUMNS:
         raise InputError(
-            f"{series.source} has {len(series.names)} columns, and mechanics takes {_MOST_COLUMNS}; choose some"
+            f"{series.source} has {len(series.names)} columns and mechanics takes {_MOST_COLUMNS}; "
+            "choose them with --states"
         )
     complete = int(np.isfinite(series.values).all(axis=1).sum())
     if complete < _FEWEST_ROWS:
@@ -77,8 +87,9 @@ def _without_outliers(series: TimeSeries) -> TimeSeries:
     return replace(series, values=values)
 
 
-def _standstill(series: TimeSeries) -> Mask:
-    return cleaning.standstill(series.t, series.run, series.values, estimate_noise(series))
+def _moving(series: TimeSeries) -> TimeSeries:
+    still = cleaning.standstill(series.t, series.run, series.values, estimate_noise(series))
+    return replace(series, values=np.where(still[:, None], np.nan, series.values))
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from vid2dae.systems.mechanics.shapes import passes
 
 _MISMATCH = 0.25  # of the local acceleration: more than a rough law's own error
 _OVERLAP = 8  # windows per window width, which sets how finely a release is timed
+_CLEAR = 8.0  # acceleration over noise that a window needs in order to notice an impact
 _LONGEST_GAP = 0.7  # periods for which a hidden oscillator is taken to have swung on freely
 SHORTEST_RUN = 7  # samples; a parabola and a check on it
 
@@ -39,28 +40,43 @@ def find_free_motion(series: TimeSeries, joints: Sequence[Joint], chained: bool)
     """`series` holds the joints' coordinates, in the same order."""
     forms = WeakForms(series, estimate_noise(series))
     width = max(min(forms.width(name, 2) for name in series.names), NARROWEST)
-    revolves = joints[0].is_angle and np.ptp(series.values[:, 0]) > 2 * np.pi
+    best = _at_width(forms, joints, chained, width)[0]
+    # Flights between bounces may be shorter than the window that suits the record as a whole.
+    while not any(j.is_angle for j in joints) and np.mean(best.run >= 0) < 0.85 and width >= 2 * SHORTEST_RUN:
+        width //= 2
+        narrower, clarity = _at_width(forms, joints, chained, width)
+        if clarity < _CLEAR:
+            break
+        best = max(best, narrower, key=lambda motion: np.sum(motion.run >= 0))
+    return best
+
+
+def _at_width(
+    forms: WeakForms, joints: Sequence[Joint], chained: bool, width: int
+) -> tuple[FreeMotion, float]:
+    """The free motion as windows of this width see it, and its usual acceleration over their noise."""
+    series = forms.series
+    revolves = joints[0].is_angle and bool(np.ptp(series.values[:, 0]) > 2 * np.pi)
     libraries = [_rough_library(i, joints, chained, revolves) for i in range(len(joints))]
     shared = list(dict.fromkeys(term for library in libraries for term in library))
     equations = [forms.equation(name, 2, shared, width, _OVERLAP) for name in series.names]
     designs = [
-        e.design[:, [shared.index(t) for t in library]]
-        for e, library in zip(equations, libraries, strict=True)
+        e.design[:, [shared.index(t) for t in terms]] for e, terms in zip(equations, libraries, strict=True)
     ]
     targets = np.array([e.target for e in equations])
     noise = np.sqrt([e.noise_covariance((), np.zeros(0)).diagonal() for e in equations])
-    good, coefficients = _consensus(designs, targets, noise, spatial=not any(j.is_angle for j in joints))
-    if len(joints) == 1 and not revolves and good.any():  # without the cubic, which blurs the stiffness
-        coefficients = [np.linalg.lstsq(designs[0][good, :3], targets[0, good])[0]]
+    good, fits = _consensus(designs, targets, noise, spatial=not any(j.is_angle for j in joints))
     if chained:  # a whip-like turn is too quick for the rough law, but briefer than any hand
         good = ~ndimage.grey_opening(~good, _OVERLAP + 1)
-    rest = [_rest(joint, *k[:2]) for joint, k in zip(joints, coefficients, strict=True)]
-    windows = equations[0].windows
     pause = width * float(np.median(np.diff(series.t))) / 2
-    stiffness = np.hypot(*coefficients[0][:2]) if joints[0].is_angle else -coefficients[0][0]
-    if len(joints) == 1 and passes(series.values) >= 3 and stiffness > 0:
-        pause = max(pause, _LONGEST_GAP * 2 * np.pi / np.sqrt(stiffness))
-    return FreeMotion(_runs(series, windows.first, windows.last, good, width, pause), np.array(rest), width)
+    if len(joints) == 1 and not revolves and good.any():
+        fits = [np.linalg.lstsq(designs[0][good, :3], targets[0, good])[0]]  # the cubic blurs the stiffness
+        stiffness = np.hypot(*fits[0][:2]) if joints[0].is_angle else -fits[0][0]
+        if passes(series.values) >= 3 and stiffness > 0:
+            pause = max(pause, _LONGEST_GAP * 2 * np.pi / np.sqrt(stiffness))
+    rest = np.array([_rest(joint, *fit[:2]) for joint, fit in zip(joints, fits, strict=True)])
+    run = _runs(series, equations[0].windows.first, equations[0].windows.last, good, width, pause)
+    return FreeMotion(run, rest, width), float(np.median(np.abs(targets) / noise, axis=1).max())
 
 
 def _rough_library(i: int, joints: Sequence[Joint], chained: bool, revolves: bool) -> list[Term]:

@@ -246,4 +246,5 @@ class _Reader:
 
 
 def _length_error(arm: Arm) -> float:
-    return float(np.sqrt(arm.shape.covariance[-1, -1]) / arm.length)
+    """Relative. A tracker's bias does not average out, and is taken to be half its scatter."""
+    return float(np.hypot(np.sqrt(arm.shape.covariance[-1, -1]), arm.shape.distance / 2) / arm.length)

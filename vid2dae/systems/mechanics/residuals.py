@@ -64,6 +64,8 @@ def trim_ends(solution: Solution, width: int) -> tuple[Solution, Mask]:
         keep = np.ones(len(off), bool)
         for rows in np.split(np.arange(len(off)), np.flatnonzero(np.diff(samples.run)) + 1):
             reach = min(max(width // 4, 1), (len(rows) - SHORTEST_RUN) // 2)
+            if len(rows) < width // 2 < np.bincount(samples.run).max() // 4:  # a sliver beside a jolt
+                keep[rows] = False
             for edge in (rows, rows[::-1]):
                 if reach > 0 and off[edge[:2]].any():
                     keep[edge[: np.flatnonzero(off[edge[: reach + 1]]).max(initial=0) + 1]] = False

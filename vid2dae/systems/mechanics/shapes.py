@@ -34,8 +34,7 @@ class Shape:
 
 def passes(position: Array) -> int:
     """How many times (n, 2) positions sweep across the middle of their longest axis."""
-    centred = position - position.mean(axis=0)
-    along = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    along = _along(position)
     side = np.sign(along[np.abs(along) > 0.3 * along.std()])
     return int(np.count_nonzero(np.diff(side)))
 
@@ -115,6 +114,11 @@ def fit_ellipse(position: Array) -> Shape | None:
     return _restored(shape, q * scale + np.r_[centre, 0, 0, 0], scale) if low > 0.33 * high else None
 
 
+def _along(position: Array) -> Array:
+    centred = position - position.mean(axis=0)
+    return centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1]
+
+
 def _restored(shape: Shape, parameters: Array, scale: Array | list[float]) -> Shape:
     return replace(shape, parameters=parameters, covariance=shape.covariance * np.outer(scale, scale))
 
@@ -134,14 +138,14 @@ def _fit(
     # A hand may carry the marker off its path for a while, so stretches of time propose starts too.
     starts = [guess(part) for part in (p, *np.array_split(p, 3)) if len(part) >= 8 or part is p]
     start = min(starts, key=lambda q: np.quantile(np.abs(away(q, p)), 0.7))
-    q, covariance, scatter, _ = _trimmed(lambda q: away(q, p), start)
+    q, covariance, scatter, _ = _trimmed(lambda q: away(q, p), start, p)
     steady = scatter
     if drift and (knots := min(passes(p) // _PASSES_PER_KNOT + 1, 10)) > 1:
         hats = np.clip(1 - np.abs(np.linspace(0, knots - 1, len(p))[:, None] - np.arange(knots)), 0, None)
         slow = np.linalg.qr((hats - hats.mean(axis=0))[:, 1:])[0] * np.sqrt(len(p))
         count = len(q)
         loose, wide, left, held = _trimmed(
-            lambda z: away(z[:count], p) - slow @ z[count:], np.r_[q, np.zeros(knots - 1)]
+            lambda z: away(z[:count], p) - slow @ z[count:], np.r_[q, np.zeros(knots - 1)], p
         )
         if left < 0.8 * scatter:
             q, covariance, steady = loose[:count], wide[:count, :count], left
@@ -150,7 +154,9 @@ def _fit(
     return centre, size, Shape(q, covariance, scatter * size, steady * size, on)
 
 
-def _trimmed(residual: Callable[[Array], Array], start: Array) -> tuple[Array, Array, float, Mask]:
+def _trimmed(
+    residual: Callable[[Array], Array], start: Array, position: Array
+) -> tuple[Array, Array, float, Mask]:
     """Least squares without the far samples: parameters, covariance, RMS residual and samples kept."""
     q = start
     for _ in range(3):
@@ -161,8 +167,11 @@ def _trimmed(residual: Callable[[Array], Array], start: Array) -> tuple[Array, A
     slopes, miss = result.jac, result.fun
     inverse = np.linalg.pinv(slopes.T @ slopes, rcond=1e-14, hermitian=True)
     white = inverse * (miss @ miss) / max(len(miss) - len(q), 1)
-    # Tracking error is correlated, so whole stretches of time count as the independent draws.
-    pulls = np.array([slopes[rows].T @ miss[rows] for rows in np.array_split(np.arange(len(miss)), _BLOCKS)])
-    blocked = inverse @ pulls.T @ pulls @ inverse * _BLOCKS / (_BLOCKS - 1)
-    covariance = blocked if np.trace(blocked) > 2 * np.trace(white) else white
+    # Tracking error lingers in time, and repeats at each place. So stretches of either are the draws.
+    covariance = white
+    for order in (np.arange(len(miss)), np.argsort(_along(position[kept]))):
+        pulls = np.array([slopes[rows].T @ miss[rows] for rows in np.array_split(order, _BLOCKS)])
+        blocked = inverse @ pulls.T @ pulls @ inverse * _BLOCKS / (_BLOCKS - 3)
+        if np.trace(blocked) > max(2.5 * np.trace(white), np.trace(covariance)):
+            covariance = blocked
     return q, covariance, float(np.sqrt(np.mean(miss**2))), kept

@@ -133,15 +133,14 @@ def alternatives(analysis: Analysis) -> Iterator[Alternative]:
 
 def caveats(analysis: Analysis) -> Iterator[str]:
     """What the user should know even though the equations hold."""
-    (joint, *others), solution = analysis.joints, analysis.solution
-    if (
-        not others
-        and isinstance(joint, Slide)
-        and len(solution.equations.modes(solution.coefficients, analysis.size))
-    ):
+    joint, *others = analysis.joints
+    periods = periods_followed(analysis)
+    if others or not periods:
+        return
+    if isinstance(joint, Slide):
         yield (
-            "The path cannot be told from a straight line. If this is a pendulum on a shallow arc, the stiffness "
-            "is its g/l, but its pivot, and sin θ against θ, need a wider swing."
+            "The path cannot be told from a straight line. If this is a pendulum on a shallow arc, the "
+            "stiffness is its g/l, but its pivot, and sin θ against θ, need a wider swing."
         )
-    if not others and analysis.prediction.restarted and periods_followed(analysis) < _STEADY_PERIODS:
-        yield "The swing is not steady, so the coefficients are averages. Fix the pivot and the camera for more."
+    if analysis.prediction.restarted and periods < _STEADY_PERIODS:
+        yield "The swing is not steady, so the coefficients are averages. A firm pivot and camera would help."

@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+import sympy as sp
+from pytest import approx
+
+from vid2dae.model.expressions import parse
+from vid2dae.systems.mechanics.markers import named_markers
+
+
+def worst_acceleration_error(model, truth):
+    """The explicit right-hand sides against Lagrange's equations, at states that were never visited."""
+    names = [equation.variable for equation in model.dynamics]
+    symbols = sp.symbols([*names, *(f"{name}_dot" for name in names)])
+    found = sp.lambdify(symbols, [parse(equation.rhs) for equation in model.dynamics])
+    states = np.random.default_rng(0).uniform(-2, 2, (20, 2, len(names)))
+    return max(np.linalg.norm(found(*q, *v) - truth(q, v)) / np.linalg.norm(truth(q, v)) for q, v in states)
+
+
+def test_double_pendulum_with_its_tip_in_the_first_columns(lab):
+    track, truth = lab.chain([1, 0.8], [1, 0.7], [2, 1], 7, order=[1, 0])
+    model = lab.discover(track)
+    assert [c.link.marker for c in model.constraints] == [("x2", "y2"), ("x1", "y1")]
+    assert [len(lab.terms(model, i)) for i in range(2)] == [2, 2]
+    assert worst_acceleration_error(model, truth) < 3e-3
+    assert lab.figure(model, "length ratio").value == approx(0.8, rel=2e-3)
+    assert lab.figure(model, "mass ratio").value == approx(0.7, rel=1e-2)
+
+
+def test_triple_pendulum(lab):
+    track, truth = lab.chain([1, 0.8, 0.6], [1, 0.7, 0.5], [1.3, 0.5, -0.8], 6, order=[2, 0, 1])
+    model = lab.discover(track)
+    assert [c.link.length for c in model.constraints] == approx([150, 120, 90], abs=0.5)
+    assert [len(lab.terms(model, i)) for i in range(3)] == [3, 3, 3]
+    assert worst_acceleration_error(model, truth) < 1e-2
+
+
+def side_by_side(lab, t, a, b):
+    return lab.table(t, x1=400 * np.sin(a), y1=400 * np.cos(a), x2=500 + 400 * np.sin(b), y2=400 * np.cos(b))
+
+
+def test_two_pendulums_in_one_picture_stay_separate(lab):
+    t, angles = lab.solve(lambda q, v: -np.array([15.8, 15.6]) * np.sin(q), [0.5, 0.3, 0, 0], 6)
+    model = lab.discover(side_by_side(lab, t, *angles))
+    assert len(model.constraints) == 2
+    assert lab.terms(model, 0) == {"sin(theta1)": approx(-15.8, rel=1e-3)}
+    assert lab.terms(model, 1) == {"sin(theta2)": approx(-15.6, rel=1e-3)}
+
+
+def test_coupled_pendulums_are_one_system(lab):
+    t, angles = lab.solve(lambda q, v: -14 * np.sin(q) - 2 * np.sin(q - q[::-1]), [0.4, 0, 0, 0], 10)
+    model = lab.discover(side_by_side(lab, t, *angles))
+    assert lab.terms(model, 0) == approx({"sin(theta1)": -14, "sin(theta1 - theta2)": -2}, rel=0.01)
+    assert lab.terms(model, 1) == approx({"sin(theta2)": -14, "sin(theta1 - theta2)": 2}, rel=0.01)
+
+
+def test_two_markers_on_one_rod_share_a_coordinate(lab):
+    t, a = lab.swing()
+    track = lab.table(
+        t, x1=150 * np.sin(a + 0.3), y1=150 * np.cos(a + 0.3), x2=400 * np.sin(a), y2=400 * np.cos(a)
+    )
+    model = lab.discover(track)
+    assert (len(model.constraints), len(model.dynamics)) == (2, 1)
+    assert np.abs(model.simulate()["x1"] - track["x1"]).max() < 2.5
+
+
+def test_mass_on_a_spring_moves_along_a_line(lab):
+    t, (s,) = lab.solve(lambda q, v: -40 * q - 0.3 * v, [80, 0], 6)
+    model = lab.discover(lab.table(t, x=300 + 0.6 * s, y=500 + 0.8 * s))
+    assert lab.terms(model) == approx({"s": -40, "s_dot": -0.3}, rel=0.02)
+    assert float(parse(model.coordinates[0].expr).subs({"x": 330, "y": 540})) == approx(50, abs=0.2)
+
+
+def test_a_stiffening_spring_gets_its_cubic(lab):
+    t, (s,) = lab.solve(lambda q, v: -10 * q - 0.004 * q**3 - 0.3 * v, [80, 0], 8)
+    terms = lab.terms(lab.discover(lab.table(t, x=500 + s)))
+    assert terms == approx({"dx": -10, "dx**3": -0.004, "dx_dot": -0.3}, rel=0.02)
+
+
+def test_coupled_oscillators_stay_cartesian(lab):
+    stiffness = np.array([[80, -70], [-30, 35]])
+    t, (a, b) = lab.solve(lambda q, v: -stiffness @ q, [40, -20, 0, 0], 8)
+    model = lab.discover(lab.table(t, x1=100 + a, x2=400 + b))
+    assert not model.constraints
+    assert lab.terms(model, 0) == approx({"dx1": -80, "dx2": 70}, rel=0.02)
+    assert lab.terms(model, 1) == approx({"dx1": 30, "dx2": -35}, rel=0.02)
+
+
+def test_a_thrown_balls_parabola_is_no_constraint(lab):
+    t = np.arange(14) / 15
+    model = lab.discover(lab.table(t, x=100 + 500 * t, y=800 - 1500 * t + 1500 * t**2))
+    assert not model.constraints
+    assert (lab.terms(model, 0), lab.terms(model, 1)) == ({}, {"1": approx(3000, rel=0.01)})
+    assert model.simulate()["y"].iloc[-1] == approx(800 - 1500 * t[-1] + 1500 * t[-1] ** 2, abs=1)
+
+
+def test_air_drag_acts_along_the_velocity(lab):
+    t, (x, y) = lab.solve(lambda q, v: np.r_[0, 2000] - 0.002 * np.hypot(*v) * v, [0, 800, 1500, -1800], 1.3)
+    terms = lab.terms(lab.discover(lab.table(t, x=x, y=y)), 1)
+    assert terms == approx({"1": 2000, "y_dot*sqrt(x_dot**2 + y_dot**2)": -0.002}, rel=0.01)
+
+
+def test_each_flight_between_bounces_is_a_run(lab):
+    t = np.arange(180) / 100
+    launches = np.cumsum([0, 0.8, 0.6, 0.45])
+    flight = np.searchsorted(launches, t, side="right") - 1
+    height = 3000 * (t - launches[flight]) * (launches[flight + 1] - t)
+    model = lab.discover(lab.table(t, x=300 * t, y=600 - height))
+    assert lab.terms(model, 1) == {"1": approx(6000, rel=0.01)}
+    assert len(model.runs) == 3
+
+
+def test_cart_on_a_slope(lab):
+    t = np.arange(100) / 30
+    s = 400 * t - 90 * t**2
+    model = lab.discover(lab.table(t, x=100 + 0.96 * s, y=600 - 0.28 * s))
+    assert len(model.constraints) == 1
+    assert lab.terms(model) == {"1": approx(-180, rel=0.005)}
+
+
+@pytest.mark.parametrize(
+    ("angle", "expected"),
+    [
+        (lambda t: 50 * (1 - np.exp(-0.3 * t)), {"theta_dot": -0.3}),
+        (lambda t: 12 * t - 0.6 * t**2, {"sign(theta_dot)": -1.2}),
+    ],
+    ids=["viscous", "dry"],
+)
+def test_spinning_disc(lab, angle, expected):
+    assert lab.terms(lab.discover(lab.film(angle(np.arange(400) / 60), 100))) == approx(expected, rel=0.005)
+
+
+@pytest.mark.parametrize(
+    "pair", ["x y", "X1 Y1", "bob_x bob_y", "bobX bobY", "cx cy", "xpos ypos", "xcm ycm"]
+)
+def test_usual_column_names_are_markers(pair):
+    assert named_markers(pair.split()) == [tuple(pair.split())]
+
+
+def test_an_x_inside_a_word_is_no_marker():
+    assert named_markers(["max", "may", "flux", "fluy"]) == []

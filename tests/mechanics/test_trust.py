@@ -1,0 +1,71 @@
+import numpy as np
+import pytest
+from pytest import approx
+
+from vid2dae import InputError
+
+MEANINGLESS = {
+    "white noise": lambda lab: 50 * lab.rng.normal(size=400),
+    "random walk": lambda lab: lab.rng.normal(size=400).cumsum(),
+    "random force": lambda lab: lab.rng.normal(size=200).cumsum().cumsum(),
+    "hand in the air": lambda lab: 80 * lab.wander(400, 20),
+    "standing still": lambda lab: np.full(400, 300.0),
+}
+
+
+@pytest.mark.parametrize("kind", MEANINGLESS)
+def test_motion_without_a_law_gets_no_equation_and_no_constraint(lab, kind):
+    for _ in range(3):
+        x, y = MEANINGLESS[kind](lab), MEANINGLESS[kind](lab)
+        model = lab.discover(lab.table(np.arange(len(x)) / 60, x=x, y=y))
+        assert (model.status, model.constraints, model.dynamics) == ("none", (), ())
+        assert "No equation of motion" in model.warnings[0]
+
+
+@pytest.mark.parametrize("frames", [240, 900])
+def test_a_hand_waving_the_bob_gets_the_circle_but_no_equation(lab, frames):
+    phase = np.cumsum(4 * (1 + 0.08 * lab.wander(frames, 30))) / 60
+    model = lab.discover(lab.film(0.6 * (1 + 0.12 * lab.wander(frames, 30)) * np.sin(phase)))
+    assert (model.status, model.dynamics) == ("partial", ())
+    assert model.constraints[0].link.length == approx(400, abs=3)
+    assert "hand" in model.warnings[0]
+
+
+def test_small_swings_name_the_runner_up_and_how_to_settle_it(lab):
+    model = lab.discover(lab.film(lab.swing(0.08, friction=lambda v: 0 * v)[1], length=1500))
+    assert lab.terms(model) == {"sin(theta)": approx(-14, rel=1e-3)}
+    (runner_up,) = model.alternatives
+    assert [term.term for term in runner_up.dynamics[0].terms] == ["theta"]
+    assert "wide swing" in runner_up.advice
+
+
+def test_wide_swings_leave_no_runner_up(lab):
+    assert lab.discover(lab.film(lab.swing(1.2)[1])).alternatives == ()
+
+
+def test_an_arc_too_shallow_for_a_circle_still_gives_the_frequency(lab):
+    model = lab.discover(lab.film(lab.swing(0.015, friction=lambda v: 0 * v)[1], length=1500))
+    assert lab.terms(model) == {"s": approx(-14, rel=2e-3)}
+    assert any("straight line" in note for note in model.notes)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_standard_errors_match_the_scatter(lab, correlated):
+    angle, scores = lab.swing(1.0, 6)[1], []
+    for _ in range(10):
+        track = lab.film(angle, noise=0.3 if correlated else 1.5)
+        if correlated:
+            track[["x", "y"]] += 1.5 * np.column_stack([lab.wander(len(track), 4) for _ in "xy"])
+        gravity = lab.discover(track).dynamics[0].terms[0]
+        scores.append((gravity.value + 14) / gravity.stderr)
+    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.7
+
+
+def test_the_check_on_unseen_data_is_at_the_noise(lab):
+    validation = lab.discover(lab.film(lab.swing()[1], noise=0.5)).validation
+    assert (validation.error, validation.held_out) == approx((0.5 * 2**0.5,) * 2, rel=0.2)
+
+
+def test_too_few_rows_are_refused(lab):
+    with pytest.raises(InputError, match="rows"):
+        lab.discover(lab.film(lab.swing()[1][:6]))
