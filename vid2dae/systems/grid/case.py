@@ -43,12 +43,13 @@ class Case:
         buses = {bus: node for node, bus in enumerate(order, len(terminals) + 1)}
         return buses, {bus: node for node, bus in enumerate(terminals, 1)}
 
-    def admittances(self, generators_first: bool) -> dict[tuple[int, int], complex]:
+    def admittances(self, generators_first: bool, lossy: bool = True) -> dict[tuple[int, int], complex]:
         """`V_i V_j / z` for each pair of joined nodes, with parallel branches added up."""
         buses, generators = self.numbering(generators_first)
         links = [
-            (buses[a], buses[b], self.voltages.get(a, 1.0) * self.voltages.get(b, 1.0) / impedance)
+            (buses[a], buses[b], self.voltages.get(a, 1.0) * self.voltages.get(b, 1.0) / z)
             for a, b, impedance in self.branches
+            for z in [impedance if lossy else 1j * (impedance.imag or abs(impedance))]
         ]
         links += [
             (generators[bus], buses[bus], size / (1j * _REACTANCE)) for bus, size in self._sizes().items()
@@ -67,11 +68,9 @@ class Case:
         machines = [place[generators[bus]] for bus in self.generation]
         injected[machines] = list(self._outputs().values())
         inertia[machines] = _INERTIA * np.array(list(self._sizes().values()))
-        lines = self.admittances(generators_first)
+        lines = self.admittances(generators_first, lossy)
         ends = np.array([(place[a], place[b]) for a, b in lines], np.intp)
         coupling = 1j * np.array(list(lines.values()))
-        # Without losses, a series capacitor keeps its negative sign.
-        coupling = coupling if lossy else np.copysign(np.abs(coupling), coupling.real) + 0j
         grid = Grid(
             nodes=tuple(nodes),
             ends=ends,

@@ -16,33 +16,34 @@ from vid2dae.series import Array, TimeSeries
 from vid2dae.systems.grid.case import Case
 from vid2dae.systems.grid.columns import listed
 from vid2dae.systems.grid.network import Grid
-from vid2dae.systems.grid.swing import Swing
+from vid2dae.systems.grid.swing import SETTLING, Swing
 
 _SIMULATED_NODES = 250  # runs times nodes: about a second of simulation
 _FEWEST_SIMULATED = 3  # runs
 _MOST_STEPS = 20_000  # of the solver in one run; a right model needs under a thousand
 _MISS = 0.2  # of the phases' motion, that a simulation may leave beyond noise
 _NOISE_ALLOWANCE = 2.0  # in noise levels: the start is as noisy as the samples that it is compared with
-_START = 5  # samples from which an unmeasured speed is estimated
+_SHORTEST_RUN = 5  # samples; fewer say nothing of a simulation
 
 
 def runs(series: TimeSeries, swings: Sequence[Swing]) -> list[tuple[slice, Run]]:
-    """The rows and the start of each run, from its first time with every state measured."""
+    """The rows and the start of each run, from its first time at which every state is known."""
+    generators = [swing for swing in swings if swing.order == 2]
+    unmeasured = [swing for swing in generators if swing.speed not in series.names]
     states = [name for name in series.names if name.startswith("phi_")]
-    speeds = {swing.speed: f"phi_{swing.node}" for swing in swings if swing.order == 2}
-    states += [name for name in speeds if name in series.names]
+    states += [swing.speed for swing in generators if swing not in unmeasured]
     values, found = series.select(states).values, []
     for run in series.runs():
         complete = run.start + np.flatnonzero(np.isfinite(values[run]).all(axis=1))
-        if len(complete) < _START:
+        complete = complete[complete >= run.start + SETTLING * bool(unmeasured)]
+        if len(complete) < _SHORTEST_RUN:
             continue
-        first, early = complete[0], complete[:_START]
-        initial = dict(zip(states, values[first].tolist(), strict=True))
-        for speed in speeds.keys() - initial.keys():
-            lag = series.t[early] - series.t[first]
-            initial[speed] = float(np.polyfit(lag, series[speeds[speed]][early], 1)[0])
-        start, end = series.t[[first, run.stop - 1]].tolist()
-        found.append((slice(first, run.stop), Run(start, end, initial, int(run.stop - first))))
+        rows = slice(int(complete[0]), run.stop)
+        initial = dict(zip(states, values[rows.start].tolist(), strict=True))
+        initial |= {swing.speed: swing.first_speed(series.rows(rows)) for swing in unmeasured}
+        start, end = series.t[[rows.start, rows.stop - 1]].tolist()
+        if np.isfinite(list(initial.values())).all():
+            found.append((rows, Run(start, end, initial, rows.stop - rows.start)))
     return found
 
 

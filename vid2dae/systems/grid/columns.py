@@ -25,6 +25,7 @@ _WORDS = {
 _UNITS = "deg degree degrees rad radian radians hz mhz pu mw kw gw mvar kvar"
 _FILLERS = "v voltage volt s per"
 _NOT_A_BUS = frozenset(" ".join([*_WORDS.values(), _UNITS, _FILLERS]).split())
+_PREFIXES = {"", "bus", "node", "pmu", "station"}
 # The SODAs authors' tables number each of these groups from 1.
 _GROUPS = ("gen", "genterm", "load")
 
@@ -120,9 +121,8 @@ def _meaning(series: TimeSeries, name: str) -> tuple[str, Bus]:
         if heard & set(known.split())
     ]
     bus = [word for word in words if word.lower() not in _NOT_A_BUS]
-    if not any(word.isdecimal() for word in bus):
-        lettered = re.search(r"(?i:bus|node|pmu|station)[ _]?([FPQSV])(?![a-z])", name)
-        bus += [lettered[1]] if lettered else []
+    if {word.lower() for word in bus} <= _PREFIXES:  # as in "Bus F angle"
+        bus += [word for word in words if len(word) == 1 and word not in bus][: len(words) - len(bus) - 1][:1]
     return kinds[0] if kinds else "", tuple(w.lstrip("0") or "0" if w.isdecimal() else w.title() for w in bus)
 
 
@@ -132,7 +132,7 @@ def _numbers(buses: list[Bus]) -> tuple[dict[Bus, int], dict[int, str]]:
     prefixes = ["".join(word for word in bus if not word.isdecimal()).lower() for bus in buses]
     if all(len(found) == 1 for found in digits):
         own = {bus: found[0] for bus, found in zip(buses, digits, strict=True)}
-        if len(set(own.values())) == len(buses) or set(prefixes) <= {"", "bus", "node", "pmu"}:
+        if len(set(own.values())) == len(buses) or set(prefixes) <= _PREFIXES:
             return own, {}
         if set(prefixes) <= set(_GROUPS):
             buses = [bus for *_, bus in sorted(zip(map(_GROUPS.index, prefixes), digits, buses, strict=True))]

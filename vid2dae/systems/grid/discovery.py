@@ -35,8 +35,8 @@ def discover(table: TimeSeries, options: Options) -> Model:
     case = read_case(options.case) if options.case else None
     phasors = read_phasors(table, options)
     nodes, frequency = phasors.layout.nodes, phasors.frequency or _USUAL_FREQUENCY
-    events = find_events(phasors.series, _noise(phasors.series))
-    noise = _noise(events.series)
+    noise = _noise(phasors.series)
+    events = find_events(phasors.series, noise)
     series, topology, notes, warnings = _network(events.series, noise, nodes, options.method)
     swings = [swing for node in nodes if (swing := find_swing(series, noise, node, options.method))]
     lines = tuple(line for flow, line in results.lines(topology.fit, nodes).items() if flow in topology.sure)

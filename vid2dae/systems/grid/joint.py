@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -17,7 +18,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, optimize, sparse
 
-from vid2dae.series import Array, TimeSeries
+from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.windows import Windows
 
 _STEPS = 12  # of Newton's method, which usually needs three
@@ -28,6 +29,7 @@ _STEP_SIGNAL, _LEAST_SIGNAL = 0.2, 0.01
 # would otherwise run off to infinity.
 _STIFFEST = 10.0
 _MOSTLY_NOISE = 1.5  # up to this many times the noise's variance, a residual is taken for noise
+_UNHEEDED = 1e4  # a variance this many times the largest power's square
 _STEP_SHARES = (1.0, 0.3, 0.1, 0.02, 0.0)  # tried in turn; the last goes back
 _LEEWAY = 2.0  # in chi-square: the steps solve an unbiased equation, whose root is not quite the minimum
 _RIDGE = 1e-10  # relative; keeps the noise's covariance invertible
@@ -70,6 +72,12 @@ class Balances:
             for name in names[: self.count]
         ]
         self._means: dict[tuple[int, int], NDArray[np.complex128]] = {}
+
+    def without(self, nodes: Mask) -> Balances:
+        """The same data with no weight on the powers at these nodes."""
+        other, rows = copy(self), np.tile(nodes, 1 + self.reactive)
+        other.power_variance = np.where(rows, _UNHEEDED * np.abs(self.power).max() ** 2, self.power_variance)
+        return other
 
     def phasor(self, i: int, j: int) -> NDArray[np.complex128]:
         """Each window's mean of `exp(i (φ_i - φ_j))`."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 from vid2dae.errors import InputError
 from vid2dae.model.parts import Coefficient, Equation, Quantity
@@ -14,7 +15,8 @@ from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
 from vid2dae.sodas.terms import ONE, format_sum, variable
 
 # A kick's first samples hold a transient at the neighbours that is too fast to integrate.
-_SETTLING = 3
+SETTLING = 3
+_START = 20  # samples from which an unmeasured speed is worked out
 _CLEAR = 5.0  # standard errors by which power must be seen to slow a node
 _UNEXPLAINED = 0.1  # the share of a derivative, beyond noise, that a swing equation may leave
 _NEAR_MISS = 1.3  # a misfit this small is chance, if inertia explains the node no better
@@ -61,6 +63,17 @@ class Swing:
             Quantity(name, value, stderr, units[name], of=f"phi_{self.node}")
             for name, (value, stderr) in self.constants(frequency).items()
         ]
+
+    def first_speed(self, run: TimeSeries) -> float:
+        """A generator's speed at the start, from its equation integrated twice; NaN with too few samples."""
+        phase, power = run[f"phi_{self.node}"], run[f"P_{self.node}"]
+        rows = np.flatnonzero(np.isfinite(phase + power))[:_START]
+        if len(rows) < 2:
+            return np.nan
+        t, change = run.t[rows] - run.t[0], phase[rows] - phase[0]
+        gained = cumulative_trapezoid(self.weights[0] + self.weights[1] * power[rows], t, initial=0)
+        coasted = change - cumulative_trapezoid(gained + self.weights[2] * change, t, initial=0)
+        return float(np.polyfit(t, coasted, 1)[0])
 
     def _over_power(self, factor: float, index: int | None = None) -> tuple[float, float]:
         """`factor`, times the weight at `index` if one is given, over the power's weight."""
@@ -109,7 +122,7 @@ def _weak(own: TimeSeries, noise: Array, node: int, order: int, method: str) -> 
     speed = f"omega_{node}" if measured else f"{phase}_dot"
     name, derivative = (speed, order - 1) if measured else (phase, order)
     starts = np.flatnonzero(np.diff(own.run, prepend=-1))
-    settled = np.arange(len(own)) - starts[own.run] >= _SETTLING
+    settled = np.arange(len(own)) - starts[own.run] >= SETTLING
     own, noise = own.rows(settled), noise[settled]
     terms = [ONE, variable(f"P_{node}"), variable(speed)][: order + 1]
     motion = WeakForms(own, noise).equation(name, derivative, terms).fit(tuple(range(len(terms))))

@@ -53,6 +53,16 @@ class Topology:
 
 def find_topology(data: Balances, proposals: Proposals, *, revise: bool) -> Topology:
     """Fit the proposed lines. With `revise`, also add, drop and move lines where both ends call for it."""
+    best, faulty = _with_or_without_losses(data, proposals, revise), ~proposals.holds
+    # One balance that nothing explains spoils the joint fit everywhere. Without it, the rest may stand.
+    if best.failing.any() and 0 < faulty.mean() < _FAIR_START:
+        rest = _with_or_without_losses(data.without(faulty), proposals, revise)
+        if not rest.failing.any():
+            best = replace(rest, failing=faulty, unresolved=rest.unresolved | faulty)
+    return replace(best, unresolved=_spread(best, proposals))
+
+
+def _with_or_without_losses(data: Balances, proposals: Proposals, revise: bool) -> Topology:
     constants = {Flow(i, i): 0.0 for i in range(data.count if data.reactive else 0)}
     shunts = {Flow(i, i, loss=True): 0.0 for i in range(data.count)}
     start = (proposals.lines if revise else proposals.agreed) | constants
@@ -68,7 +78,7 @@ def find_topology(data: Balances, proposals: Proposals, *, revise: bool) -> Topo
         lossy = _search(data, found, proposals, True, revise)
     if lossy is not None and (best.failing.any() or _shows_losses(lossy.fit)):
         best = _better(best, replace(lossy, fit=_without_idle_losses(lossy.fit)))
-    return replace(best, unresolved=_spread(best, proposals))
+    return best
 
 
 def _search(
