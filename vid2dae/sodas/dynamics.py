@@ -116,7 +116,7 @@ class DynamicsFinder(BaseEstimator):
         echo = np.clip(residual[1:] @ residual[:-1] / (residual @ residual + 1e-300), 0, 0.99)
         covariance = inverse @ inverse.T * residual.var() * (1 + echo) / (1 - echo)
         unexplained = float(np.linalg.norm(residual) / (np.linalg.norm(target) + 1e-300))
-        terms = tuple(library[j] for j in support)
+        terms = tuple(library[j] for j in support.tolist())
         return Motion(name, order, terms, weights[support], covariance, np.nan, unexplained)
 
 

@@ -164,7 +164,7 @@ class WeakEquation:
         noise = self._noise_gram(probes)
         weights = np.zeros(len(noise))
         weights[[*support, -1]] = *coefficients, -1
-        rest = max(count - weights @ noise @ weights, 0.01 * count)
+        rest = max(count - float(weights @ noise @ weights), 0.01 * count)
         share = float(np.mean(expected / (expected + excess))) if trust_residual else 1.0
         independent = max(count * share**2, min(count, _SYSTEMATIC_WINDOWS))
         degrees = np.array([term.degree for term in self.library], float)

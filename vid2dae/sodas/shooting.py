@@ -55,7 +55,8 @@ class Samples:
     unevenness: Array | float = 1.0
 
     def rows(self, keep: Mask) -> Samples:
-        noise, unevenness = (v[keep] if np.ndim(v) == 2 else v for v in (self.noise, self.unevenness))
+        noise = self.noise[keep] if self.noise.ndim == 2 else self.noise
+        unevenness = self.unevenness[keep] if isinstance(self.unevenness, np.ndarray) else self.unevenness
         shifts = None if self.shifts is None else self.shifts[keep]
         return replace(
             self,

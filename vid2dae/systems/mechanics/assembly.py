@@ -70,7 +70,7 @@ def assemble(
         units=series.units,
         time_unit=series.time_unit or "s",
         constraints=constraints,
-        coordinates=tuple(c for joint in joints if (c := joint.coordinate())),
+        coordinates=tuple(filter(None, (joint.coordinate() for joint in joints))),
         positions=_positions([*joints, *riders], linkage.fixed),
         dynamics=tuple(
             e
@@ -100,7 +100,8 @@ def _at_rest(analysis: Analysis) -> Analysis:
     """Move each coordinate's zero to its fitted rest point, or back to the column's own if it has none."""
     solution, count = analysis.solution, len(analysis.joints)
     used = set().union(*(c.term.variables for c in solution.equations.terms))
-    joints, moves = [], np.zeros(2 * count)
+    joints: list[Joint] = []
+    moves = np.zeros(2 * count)
     for i, (joint, offset) in enumerate(zip(analysis.joints, solution.offsets, strict=True)):
         if joint.name not in used and isinstance(joint, Free) and not joint.is_angle:
             moves[i] = joint.zero

@@ -15,7 +15,7 @@ from vid2dae.sodas.noise import estimate_noise
 from vid2dae.systems.mechanics import cleaning, shapes, trust
 from vid2dae.systems.mechanics.analysis import Analysis, NoDynamics, analyse
 from vid2dae.systems.mechanics.assembly import Outcome, assemble
-from vid2dae.systems.mechanics.joints import Free, Guided, Joint, Slide
+from vid2dae.systems.mechanics.joints import Arm, Free, Guided, Joint, Slide
 from vid2dae.systems.mechanics.library import Role
 from vid2dae.systems.mechanics.linkage import Linkage, find_linkage
 from vid2dae.systems.mechanics.markers import find_markers, points, spread
@@ -83,7 +83,7 @@ def _without_outliers(series: TimeSeries) -> TimeSeries:
         lost = cleaning.outliers(series.t, series.run, position, float(noise[:, columns].max())) | np.isnan(
             position
         ).any(axis=1)
-        values[np.ix_(lost, columns)] = np.nan
+        values[np.ix_(np.flatnonzero(lost), columns)] = np.nan
     return replace(series, values=values)
 
 

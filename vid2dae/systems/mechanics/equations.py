@@ -39,7 +39,8 @@ class Equations:
 
         result = np.zeros_like(state)
         result[:count] = state[count:]
-        force, mass = result[count:], {}
+        force = result[count:]
+        mass: dict[tuple[int, int], Array] = {}
         dry = []
         for candidate, k in zip(self.terms, coefficients, strict=False):
             if candidate.is_dry:

@@ -127,7 +127,7 @@ def candidates(joints: Sequence[Joint], habits: Sequence[Habit], chained: bool) 
     """The library for joints that move together; `chained` ones hang from each other."""
     cartesian = 1 < len(joints) <= 3 and all(isinstance(j, Free) and not j.is_angle for j in joints)
     flies = cartesian and len(joints) == 2 and not any(habit.oscillates for habit in habits)
-    found = []
+    found: list[Candidate] = []
     for i, (joint, habit) in enumerate(zip(joints, habits, strict=True)):
         plain = [
             *_own_terms(joint, habit, len(joints) == 1),

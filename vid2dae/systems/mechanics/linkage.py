@@ -14,7 +14,7 @@ from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.noise import estimate_noise
 from vid2dae.systems.mechanics import shapes
 from vid2dae.systems.mechanics.joints import Arm, Dial, Free, Guided, Joint, ObliqueArm, Slide, plus
-from vid2dae.systems.mechanics.markers import Marker, find_markers, is_angle, points, spread
+from vid2dae.systems.mechanics.markers import Marker, complete, find_markers, is_angle, points, spread
 from vid2dae.systems.options import Options
 
 # Real tracks stray from their curve by up to this share of their size: lenses, spin, uneven light.
@@ -42,7 +42,8 @@ class Linkage:
 
     def groups(self) -> list[list[Joint]]:
         """Joints that hang together. Unconstrained columns form one group."""
-        groups = [free] if (free := [joint for joint in self.joints if isinstance(joint, Free)]) else []
+        free: list[Joint] = [joint for joint in self.joints if isinstance(joint, Free)]
+        groups = [free] if free else []
         for joint in self.joints:
             if joint.anchor:
                 next(g for g in groups if any(joint.anchor[0] in j.columns for j in g)).append(joint)
@@ -132,9 +133,7 @@ def _ties(
 ) -> list[Guided]:
     """The joints that a relation in this path stands for."""
     position = points(series, marker, anchor)
-    path = series.with_columns(dict(zip(marker, position.T, strict=True))).rows(
-        np.isfinite(position).all(axis=1)
-    )
+    path = series.with_columns(dict(zip(marker, position.T, strict=True))).rows(complete(position))
     if len(path) < 8:
         return []
     size, noise, is_retraced = spread(position), estimate_noise(path), shapes.passes(path.values) >= 3
@@ -197,7 +196,7 @@ def _search(path: TimeSeries, noise: Array, options: Options, tolerance: float) 
             constraint = Constraint(expr, distance=relation.distance, doubtful=relation.doubtful)
         if constraint or finder.constants_:
             spectra = tuple(
-                Refinement(s.removed and str(s.removed), s.singular_values, s.nullity, s.condition)
+                Refinement(str(s.removed) if s.removed else None, s.singular_values, s.nullity, s.condition)
                 for s in finder.refinements_
             )
             return _Finding(constraint, end - start == 1, spectra)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -124,13 +125,11 @@ class _Reader:
             self.add("decay time", lambda k: 1 / damping(k), self.second, "for the speed to fall by e")
 
     def normal_modes(self) -> None:
-        for i in range(len(self.modes(self.solution.coefficients))):
-            self.add(
-                f"period of mode {i + 1}",
-                lambda k, i=i: 2 * np.pi / self.modes(k)[i],
-                self.second,
-                "at small amplitude",
-            )  # type: ignore[misc]
+        def period(mode: int, k: Array) -> float:
+            return float(2 * np.pi / self.modes(k)[mode])
+
+        for mode in range(len(self.modes(self.solution.coefficients))):
+            self.add(f"period of mode {mode + 1}", partial(period, mode), self.second, "at small amplitude")
 
     def chain(self) -> None:
         arms = [joint for joint in self.analysis.joints if isinstance(joint, Arm)]
