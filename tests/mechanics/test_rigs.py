@@ -34,6 +34,18 @@ def test_triple_pendulum(lab):
     assert worst_acceleration_error(model, truth) < 1e-2
 
 
+def test_a_pendulum_on_a_free_cart_is_not_an_ellipse_in_perspective(lab):
+    def acceleration(q, v):
+        mass = [[2, 0.5 * np.cos(q[1])], [np.cos(q[1]), 0.5]]
+        return np.linalg.solve(mass, [0.5 * np.sin(q[1]) * v[1] ** 2, -9.81 * np.sin(q[1])])
+
+    t, (s, angle) = lab.solve(acceleration, [0, 1.2, 0, 0], 6)
+    x = 400 * s
+    model = lab.discover(lab.table(t, x1=x, y1=0 * x, x2=x + 200 * np.sin(angle), y2=200 * np.cos(angle)))
+    assert model.constraints[1].link.length == approx(200, abs=0.5)
+    assert lab.terms(model, 1) == approx({"s_ddot*cos(theta)": -1 / 200, "sin(theta)": -19.62}, rel=0.02)
+
+
 def side_by_side(lab, t, a, b):
     return lab.table(t, x1=400 * np.sin(a), y1=400 * np.cos(a), x2=500 + 400 * np.sin(b), y2=400 * np.cos(b))
 

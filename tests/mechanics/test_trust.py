@@ -66,6 +66,13 @@ def test_the_check_on_unseen_data_is_at_the_noise(lab):
     assert (validation.error, validation.held_out) == approx((0.5 * 2**0.5,) * 2, rel=0.2)
 
 
+def test_a_run_filmed_from_elsewhere_is_left_out_with_a_warning(lab):
+    here, there = lab.film(lab.swing()[1]), lab.film(lab.swing(0.5)[1])
+    model = lab.discover([here, there.assign(x=there["x"] + 60)])
+    assert lab.terms(model) == approx({"sin(theta)": -14, "theta_dot": -0.2}, rel=0.01)
+    assert "camera" in model.warnings[0]
+
+
 def test_too_few_rows_are_refused(lab):
     with pytest.raises(InputError, match="rows"):
         lab.discover(lab.film(lab.swing()[1][:6]))

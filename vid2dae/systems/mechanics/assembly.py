@@ -12,21 +12,12 @@ from vid2dae.model.parts import Evidence, Run, Validation
 from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.sodas.noise import robust_spread
 from vid2dae.systems.mechanics import trust
+from vid2dae.systems.mechanics.accounts import Account
 from vid2dae.systems.mechanics.analysis import Analysis
 from vid2dae.systems.mechanics.joints import Arm, Free, Joint, ObliqueArm
 from vid2dae.systems.mechanics.linkage import Linkage
 from vid2dae.systems.mechanics.physics import physics
 from vid2dae.systems.options import Options
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A group of joints with trusted equations, or with the `reason` why it has none."""
-
-    joints: tuple[Joint, ...]
-    analysis: Analysis | None
-    reason: str = ""
-    rejected: Analysis | None = None
 
 
 @dataclass(frozen=True)
@@ -38,12 +29,12 @@ class _Placing:
 
 
 def assemble(
-    series: TimeSeries, cleaned: TimeSeries, linkage: Linkage, outcomes: Sequence[Outcome], options: Options
+    series: TimeSeries, cleaned: TimeSeries, linkage: Linkage, accounts: Sequence[Account], options: Options
 ) -> Model:
     """`cleaned` is `series` with its outliers blank."""
-    analyses = [_at_rest(o.analysis) for o in outcomes if o.analysis]
+    analyses = [_at_rest(a.analysis) for a in accounts if a.analysis]
     moving = [joint for analysis in analyses for joint in analysis.joints]
-    unexplained = [j for o in outcomes if not o.analysis for j in o.joints if not isinstance(j, Free)]
+    unexplained = [j for a in accounts if not a.analysis for j in a.joints if not isinstance(j, Free)]
     joints = [*moving, *unexplained]
     riders = [
         _riding(rider, next(j for j in joints if j.columns == leader), cleaned)
@@ -53,11 +44,11 @@ def assemble(
     placing = _Placing(linkage.fixed, riders)
     constraints = (*(c for joint in (*joints, *riders) if (c := joint.constraint())), *linkage.unnamed)
     figures = [
-        physics(a, series, options.length if i == 0 else None, len(outcomes) == 1)
+        physics(a, series, options.length if i == 0 else None, len(accounts) == 1)
         for i, a in enumerate(analyses)
     ]
     simulated = _simulated(series, analyses, [(a.rows, a.prediction.states) for a in analyses], placing)
-    failures = [_failure(o, series, len(outcomes) == 1) for o in outcomes if not o.analysis]
+    failures = [_failure(a, series, len(accounts) == 1) for a in accounts if not a.analysis]
     if options.constraints not in (None, len(constraints)):
         failures.append(
             f"{len(constraints)} constraints were found, not the {options.constraints} asked for."
@@ -86,14 +77,23 @@ def assemble(
             *_notes(series, cleaned, linkage, joints, analyses),
             *(note for f in figures for note in f.notes),
         ),
-        warnings=(*failures, *(w for f in figures for w in f.warnings)),
+        warnings=(*failures, *_unused_runs(series, analyses), *(w for f in figures for w in f.warnings)),
         evidence=_evidence(cleaned, simulated, analyses),
     )
 
 
-def _failure(outcome: Outcome, series: TimeSeries, is_alone: bool) -> str:
-    columns = ", ".join(series.labels.get(name, name) for joint in outcome.joints for name in joint.columns)
-    return f"No equation of motion{'' if is_alone else f' for {columns}'}: {outcome.reason}."
+def _failure(account: Account, series: TimeSeries, is_alone: bool) -> str:
+    columns = ", ".join(series.labels.get(name, name) for joint in account.joints for name in joint.columns)
+    return f"No equation of motion{'' if is_alone else f' for {columns}'}: {account.reason}."
+
+
+def _unused_runs(series: TimeSeries, analyses: Sequence[Analysis]) -> Iterator[str]:
+    used = {run for analysis in analyses for run in series.run[analysis.rows].tolist()}
+    if used and (unused := [str(run + 1) for run in range(series.run[-1] + 1) if run not in used]):
+        yield (
+            f"Left out, as not sharing the others' constraint and law: run {', '.join(unused)}. "
+            "If the camera or the rig changed in between, analyse the inputs one by one (--each)."
+        )
 
 
 def _at_rest(analysis: Analysis) -> Analysis:

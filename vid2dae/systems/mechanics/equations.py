@@ -23,6 +23,11 @@ class Equations:
     terms: tuple[Candidate, ...]
     step: float = 0.0  # of the integrator
 
+    @property
+    def positional(self) -> list[int]:
+        """Which of the terms depend on a position, and not only on velocities."""
+        return [i for i, candidate in enumerate(self.terms) if candidate.term.variables & set(self.names)]
+
     def rate(self, state: Array, coefficients: Array) -> Array:
         """The state's derivative; `coefficients` has a row for each term, and any beyond are ignored."""
         count = len(self.names)

@@ -71,7 +71,7 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
     while waiting:
         usable = [tie for tie in ties if tie.marker in waiting and tie.anchor not in waiting]
         if usable and sum(isinstance(j, Guided) for j in linkage.joints) != options.constraints:
-            tie = min(usable, key=lambda tie: tie.shape.distance)
+            tie = min(usable, key=_looseness)
             linkage.joints.append(tie)
             waiting.remove(tie.marker)
         else:
@@ -115,13 +115,20 @@ def _turn_together(rider: Arm, leader: Arm, series: TimeSeries) -> bool:
     )
 
 
-def refitted(joint: Joint, series: TimeSeries) -> Joint:
-    """The joint with its curve fitted again, to these rows."""
+def refitted(joint: Joint, used: TimeSeries, series: TimeSeries) -> Joint:
+    """An arm with its length and pivot fitted again, to the `used` rows of `series`."""
     if not isinstance(joint, Arm):
         return joint
     fit = shapes.fit_rod if joint.parent else shapes.fit_circle
-    shape = fit(points(series, joint.marker, joint.parent))
-    return replace(joint, shape=replace(shape, on=joint.shape.on))
+    arm = replace(joint, shape=fit(points(used, joint.marker, joint.parent)))
+    away = np.hypot(*(points(series, arm.marker, arm.parent) - arm.pivot).T) - arm.length
+    on = joint.shape.on & (np.abs(away) <= 5 * arm.shape.distance + 1e-3 * arm.length)
+    return replace(arm, shape=replace(arm.shape, on=on))
+
+
+def _looseness(tie: Guided) -> float:
+    """A conic follows many paths that a rod explains better, so it has to fit far more closely."""
+    return tie.shape.distance * (3 if isinstance(tie, ObliqueArm) else 1)
 
 
 def _step(values: Array) -> float:

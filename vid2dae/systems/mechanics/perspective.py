@@ -12,10 +12,10 @@ from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.noise import estimate_noise
 from vid2dae.sodas.shooting import Fit, Flow, Samples, shoot
 from vid2dae.systems.mechanics.analysis import Analysis
+from vid2dae.systems.mechanics.choice import independent_samples
 from vid2dae.systems.mechanics.joints import UPRIGHT, Arm, ObliqueArm
 from vid2dae.systems.mechanics.library import Role
 from vid2dae.systems.mechanics.markers import points
-from vid2dae.systems.mechanics.refinement import independent_samples
 from vid2dae.systems.mechanics.shapes import Shape
 
 _NARROWEST_SWING = 0.15  # RMS radians; below it every view gives the same equation
@@ -29,7 +29,7 @@ _LIKELY_DISTORTION = 0.5  # prior spread of each homography entry, with the arm 
 def oblique_view(series: TimeSeries, analysis: Analysis) -> ObliqueArm | None:
     """The arm in perspective, if that explains the track far better than a square-on view."""
     (joint,), solution = analysis.joints, analysis.solution
-    if not isinstance(joint, Arm | ObliqueArm) or analysis.size[0] < _NARROWEST_SWING:
+    if not isinstance(joint, Arm | ObliqueArm) or analysis.solution.motion[0] < _NARROWEST_SWING:
         return None
     plain = [
         j
@@ -37,7 +37,7 @@ def oblique_view(series: TimeSeries, analysis: Analysis) -> ObliqueArm | None:
         if c.role is Role.BASIC or (j in solution.support and c.role is Role.FRICTION)
     ]
     known = dict(zip(solution.support, solution.coefficients, strict=True))
-    gravity = -((2 * np.pi / analysis.period) ** 2)
+    gravity = -((2 * np.pi / analysis.solution.period) ** 2)
     has_force = any(solution.library[j].role is not Role.FRICTION for j in solution.support)
     plain = [j for j in plain if has_force or j in known]
     guess = [gravity if solution.library[j].role is Role.BASIC else known[j] for j in plain]
@@ -71,7 +71,7 @@ def oblique_view(series: TimeSeries, analysis: Analysis) -> ObliqueArm | None:
         np.r_[equations.flow.sizes[:count], np.ones(8)],
         np.r_[np.full(count, np.inf), np.full(8, _LIKELY_DISTORTION)],
     )
-    start, memory = np.r_[guess, np.zeros(8)], max(solution.fit.memory, 4 * analysis.period)
+    start, memory = np.r_[guess, np.zeros(8)], max(solution.fit.memory, 4 * analysis.solution.period)
     # Without gravity nothing marks an angle as zero, so the view keeps its own.
     turning = [count] if has_force else []
     square = shoot(

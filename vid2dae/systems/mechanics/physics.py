@@ -61,7 +61,7 @@ class _Reader:
         return sum(v for c, v in zip(self.terms, k, strict=True) if (c.equation, c.term) == (equation, term))
 
     def modes(self, k: Array) -> Array:
-        return self.solution.equations.modes(k, self.analysis.size)
+        return self.solution.equations.modes(k, self.analysis.solution.motion)
 
     def add(
         self,

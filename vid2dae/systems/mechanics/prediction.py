@@ -7,7 +7,7 @@ import numpy as np
 from vid2dae.series import Array, Indices
 from vid2dae.sodas.shooting import shoot
 from vid2dae.sodas.stepping import advance, pace, substeps_for
-from vid2dae.systems.mechanics.refinement import Solution
+from vid2dae.systems.mechanics.solution import Solution
 
 HOLDS = 0.1  # a prediction holds while its RMS error, beyond the noise, is under this share of the motion
 _STARTS = 40
@@ -29,17 +29,17 @@ class Prediction:
     steps: int
 
 
-def predict(solution: Solution, size: Array, chaotic_period: float | None) -> Prediction:
-    """Find how long simulations from typical starts hold. `size` is each coordinate's RMS motion.
+def predict(solution: Solution, may_be_chaotic: bool) -> Prediction:
+    """Find how long simulations from typical starts hold.
 
-    Where chaos is possible, a start that was fitted to what follows it would flatter the horizon. Given
-    that system's period, the starts are estimated from the samples before them alone.
+    Where chaos is possible, a start that was fitted to what follows it would flatter the horizon. There
+    the starts are estimated from the samples before them alone.
     """
     samples, states = solution.samples, solution.fit.states
     begins = np.flatnonzero(np.diff(samples.run, prepend=-1))
     starts = np.union1d(begins, np.linspace(0, len(samples.t) - 1, _STARTS, endpoint=False).astype(np.intp))
-    if chaotic_period:
-        piece = max(int(chaotic_period / solution.step), len(samples.t) // _STARTS, 10)
+    if may_be_chaotic:
+        piece = max(int(solution.period / solution.step), len(samples.t) // _STARTS, 10)
         ends = np.flatnonzero(_place_in_run(samples.run) % piece == piece - 1)
         if len(ends) >= 3:
             cut = replace(samples, run=samples.run + np.searchsorted(ends, np.arange(len(samples.t))))
@@ -49,18 +49,18 @@ def predict(solution: Solution, size: Array, chaotic_period: float | None) -> Pr
                 shoot(solution.flow, cut, solution.fit.parameters, states, solution.fit.memory, fixed).states,
             )
     longest = int(np.bincount(samples.run).max())
-    steps = _simulate(solution, states, starts, min(longest, _MOST_STEPS), size)[1]
-    prediction = replay(solution, size, steps, restarted=steps < longest)
+    steps = _simulate(solution, states, starts, min(longest, _MOST_STEPS), until_astray=True)[1]
+    prediction = _replay(solution, steps, restarted=steps < longest, size=solution.motion)
     while prediction.error > HOLDS and prediction.steps > 5:
-        prediction = replay(solution, size, int(0.75 * prediction.steps), restarted=True)
+        prediction = _replay(solution, int(0.75 * prediction.steps), restarted=True, size=solution.motion)
     return prediction
 
 
-def replay(solution: Solution, size: Array, steps: int, restarted: bool) -> Prediction:
+def _replay(solution: Solution, steps: int, restarted: bool, size: Array) -> Prediction:
     """Simulate the whole record, in pieces of `steps` samples."""
     samples = solution.samples
     starts = np.flatnonzero(_place_in_run(samples.run) % steps == 0)
-    states = _simulate(solution, solution.fit.states, starts, steps, None)[0]
+    states = _simulate(solution, solution.fit.states, starts, steps, until_astray=False)[0]
     ends = np.append(starts[1:], len(samples.t)) - 1
     errors = np.add.reduceat(_square_error(solution, states, np.arange(len(samples.t)), size), starts)
     lengths = ends - starts + 1
@@ -74,7 +74,7 @@ def replay(solution: Solution, size: Array, steps: int, restarted: bool) -> Pred
     return Prediction(states, horizon, restarted, float(np.sqrt(max(typical, 0))), steps)
 
 
-def held_out(solution: Solution, size: Array, prediction: Prediction) -> tuple[Indices, Prediction] | None:
+def held_out(solution: Solution, prediction: Prediction) -> tuple[Indices, Prediction] | None:
     """Refit on the first part, and simulate the rest with those coefficients. None if it is too short."""
     samples, fit = solution.samples, solution.fit
     training = np.arange(len(samples.t)) < _TRAINING_SHARE * len(samples.t)
@@ -88,7 +88,7 @@ def held_out(solution: Solution, size: Array, prediction: Prediction) -> tuple[I
         solution.flow, rest, trained.fit.parameters, fit.states[:, testing], fit.memory, np.zeros(0, np.intp)
     )
     tested = replace(solution, samples=rest, fit=placed)
-    replayed = replay(tested, size, prediction.steps, prediction.restarted)
+    replayed = _replay(tested, prediction.steps, prediction.restarted, solution.motion)
     replayed.states[: len(solution.names)] += (tested.offsets - solution.offsets)[:, None]
     return np.flatnonzero(testing), replayed
 
@@ -105,9 +105,9 @@ def _square_error(solution: Solution, states: Array, rows: Indices, size: Array)
 
 
 def _simulate(
-    solution: Solution, states: Array, starts: Indices, steps: int, size: Array | None
+    solution: Solution, states: Array, starts: Indices, steps: int, until_astray: bool
 ) -> tuple[Array, int]:
-    """Advance from all `starts` at once. Given `size`, stop once the typical one has gone astray."""
+    """Advance from all `starts` at once. If asked, stop once the typical one has gone astray."""
     t, run, rate = solution.samples.t, solution.samples.run, solution.equations.rate
     substeps = substeps_for(np.diff(t).clip(0), pace(rate, solution.fit.states, solution.coefficients) / 2)
     continues = np.append(np.diff(run) == 0, False)
@@ -122,8 +122,8 @@ def _simulate(
             state = advance(rate, state, solution.coefficients, t[rows + 1] - t[rows], substeps[rows].max())
             rows = rows + 1
             states[:, rows] = state
-            if size is not None:
-                total = total + _square_error(solution, state, rows, size)
+            if until_astray:
+                total = total + _square_error(solution, state, rows, solution.motion)
                 if step >= 4 and step % (step // 20 + 1) == 0 and np.median(total) > HOLDS**2 * (step + 1):
                     return states, step
     return states, steps

@@ -9,7 +9,7 @@ from vid2dae.series import Array, Mask
 from vid2dae.sodas.noise import robust_spread
 from vid2dae.sodas.stepping import advance
 from vid2dae.systems.mechanics.free_motion import SHORTEST_RUN
-from vid2dae.systems.mechanics.refinement import Solution
+from vid2dae.systems.mechanics.solution import Solution
 
 _MOST_UNEVEN = 8.0  # ratio of noise levels; the faintest swings are never trusted beyond it
 _JOLT = 4.0  # times the usual correction that the simulation needs
@@ -33,11 +33,11 @@ def with_timing_noise(solution: Solution) -> Solution:
     return replace(solution, samples=replace(solution.samples, unevenness=unevenness))
 
 
-def split_at_jolts(solution: Solution, period: float) -> Solution:
+def split_at_jolts(solution: Solution) -> Solution:
     """Start a new run wherever the motion jumps: a tap, a splice, frames lost without a trace."""
     for _ in range(3):
         samples, correction = solution.samples, _corrections(solution)
-        reach = max(int(period / solution.step), SHORTEST_RUN)
+        reach = max(int(solution.period / solution.step), SHORTEST_RUN)
         inside = (
             ndimage.maximum_filter1d(np.diff(samples.run) != 0, 2 * SHORTEST_RUN + 1, mode="constant", cval=1)
             == 0

@@ -6,10 +6,10 @@ import numpy as np
 
 from vid2dae.model.parts import Alternative
 from vid2dae.systems.mechanics.analysis import Analysis
-from vid2dae.systems.mechanics.joints import Arm, Slide
+from vid2dae.systems.mechanics.choice import independent_samples
+from vid2dae.systems.mechanics.joints import Arm, ObliqueArm, Slide
 from vid2dae.systems.mechanics.library import Role
 from vid2dae.systems.mechanics.prediction import HOLDS
-from vid2dae.systems.mechanics.refinement import independent_samples
 
 # Periods for which a prediction must hold. A practised hand keeps time for three; chaos allows under one.
 _STEADY_PERIODS, _FADING_PERIODS, _CHAOTIC_PERIODS = 5.0, 1.5, 0.3
@@ -36,9 +36,12 @@ def objection(analysis: Analysis) -> str | None:
         return reason
     if len(analysis.joints) == 1 and _is_odd(analysis) and prediction.error > _CLOSE:
         return f"only unusual terms come near the motion, and they miss by {prediction.error:.0%}; {_OUTSIDE}"
+    unusual = [c.equation for c in terms if c.role is Role.UNUSUAL]
+    if len(unusual) > len(set(unusual)) or (unusual and isinstance(analysis.joints[0], ObliqueArm)):
+        return f"only a heap of unusual terms comes near the motion; {_OUTSIDE}"
     if analysis.held_out and (later := analysis.held_out[1].error) > 4 * HOLDS:
         return f"an equation fitted to the first part misses the rest by {later:.0%}"
-    main = [i for i, c in enumerate(terms) if c.term.variables & set(solution.names)]
+    main = solution.equations.positional
     if np.any(solution.fit.stderr[main] > _SHARP * np.abs(solution.coefficients[main])):
         return (
             "the motion is too brief or too uniform to fix the coefficients; record more, from other starts"
@@ -48,8 +51,7 @@ def objection(analysis: Analysis) -> str | None:
 
 def periods_followed(analysis: Analysis) -> float:
     """For how many oscillations a simulation holds: a chain's slowest, or else the quickest."""
-    equations = analysis.solution.equations
-    frequencies = equations.modes(analysis.solution.coefficients, analysis.size)
+    equations, frequencies = analysis.solution.equations, analysis.solution.frequencies
     if not len(frequencies):
         return 0.0
     mode = 0 if any(term.inertia for term in equations.terms) else -1
@@ -57,7 +59,7 @@ def periods_followed(analysis: Analysis) -> float:
 
 
 def _clearance(analysis: Analysis) -> float:
-    return float(np.max(analysis.size / (analysis.solution.white + 1e-300)))
+    return float(np.max(analysis.solution.motion / (analysis.solution.white + 1e-300)))
 
 
 def _is_odd(analysis: Analysis) -> bool:
@@ -85,7 +87,7 @@ def _too_brief(analysis: Analysis) -> str | None:
         return "the motion is too brief for its noise"
     if analysis.free_share < 0.6 and not (is_constant or isinstance(first, Arm)):
         return f"only short pieces of the motion follow any one law; {_OUTSIDE}"
-    if any(c.term.variables & set(solution.names) for c in terms):
+    if solution.equations.positional:
         is_plain = not _is_odd(analysis) and not any(c.role is Role.COUPLING for c in terms)
         is_proven = (is_plain and first.is_angle) or periods_followed(analysis) > (1 if is_plain else 2)
         limit = (
@@ -106,7 +108,7 @@ def _bend(analysis: Analysis) -> float:
     squares = 0.0
     for rows in np.split(np.arange(len(samples.t)), np.flatnonzero(np.diff(samples.run)) + 1):
         lines = np.linalg.qr(np.vander(samples.t[rows] - samples.t[rows[0]], 2))[0]
-        path = states[:, rows].T / analysis.size
+        path = states[:, rows].T / analysis.solution.motion
         squares += np.sum((path - lines @ (lines.T @ path)) ** 2)
     return float(np.sqrt(squares / states.size))
 
