@@ -63,15 +63,12 @@ def log_size(area: ArrayLike) -> Array:
     return 2 * np.log(np.sqrt(area) + 4)
 
 
-def edge_step(blob: Blob, *pictures: Image) -> float:
-    """The change of level across a blob's edge, along its softer third, in whichever picture has least."""
+def edge_step(blob: Blob, picture: Image) -> float:
+    """The change of level across a blob's edge, along its softer third, in the channel that changes most."""
     columns, rows = (blob.outline[:, 0] - blob.box[:2]).T
-    ranges = (
-        cv2.morphologyEx(each[blob.box.slices], cv2.MORPH_GRADIENT, _SQUARE)[rows, columns]
-        for each in pictures
-    )
-    steps = np.sort(np.min([each if each.ndim == 1 else each.max(axis=1) for each in ranges], axis=0))
-    return max(float(steps[len(steps) // 3]), 1)
+    steps = cv2.morphologyEx(picture[blob.box.slices], cv2.MORPH_GRADIENT, _SQUARE)[rows, columns]
+    steps = steps if steps.ndim == 1 else steps.max(axis=1)
+    return max(sorted(steps.tolist())[len(steps) // 3], 1)
 
 
 def _outlines(mask: Image, smallest: float, offset: tuple[int, int] = (0, 0)) -> list[Image]:

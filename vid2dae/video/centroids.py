@@ -15,6 +15,7 @@ _FRINGE = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (7, 7))
 _WEIGHTED_YUV = np.array([[0.342, 1.761, 0.897], [0.5, -0.331, -0.169], [-0.081, -0.419, 0.5]], np.float32)
 # Where marker and background are closer than this in those units, the cover cannot be told.
 _LEAST_GAP = 20.0
+_SUM = np.ones((1, 3), np.float32)
 
 
 def centroid(cover: Image, blob: Blob, none: float, full: float) -> tuple[float, float]:
@@ -31,7 +32,7 @@ def centroid(cover: Image, blob: Blob, none: float, full: float) -> tuple[float,
 def matte(picture: Image, behind: Image, colour: Sequence[float]) -> Image:
     """The cover α of each pixel, by least squares on picture = α colour + (1 - α) behind."""
     seen, full = _contrasts(picture, behind, colour)
-    return np.einsum("...k,...k", seen, full) / np.maximum(np.einsum("...k,...k", full, full), _LEAST_GAP**2)
+    return cv2.transform(seen * full, _SUM) / np.maximum(cv2.transform(full * full, _SUM), _LEAST_GAP**2)
 
 
 def matte_error(picture: Image, behind: Image, colour: Sequence[float], disc: Image, rim: Image) -> float:
@@ -48,6 +49,5 @@ def matte_error(picture: Image, behind: Image, colour: Sequence[float], disc: Im
 
 def _contrasts(picture: Image, behind: Image, colour: Sequence[float]) -> tuple[Image, Image]:
     background = behind.astype(np.float32)
-    return (picture - background) @ _WEIGHTED_YUV.T, (
-        np.array(colour, np.float32) - background
-    ) @ _WEIGHTED_YUV.T
+    seen, full = picture - background, np.array(colour, np.float32) - background
+    return cv2.transform(seen, _WEIGHTED_YUV), cv2.transform(full, _WEIGHTED_YUV)

@@ -108,6 +108,7 @@ class BlobDetector:
         self._cue, self._threshold, self._usual = candidate.cue, candidate.threshold, candidate.typical
         self._length = self.radius * math.sqrt(float(np.quantile(candidate["aspect"], 0.9)))
         self._softest_step = float(np.quantile(2 * candidate["contrast"] / candidate["softness"], 0.1))
+        self._size = float(log_size(self._usual.area))
         self._plate = clean_plate(candidate, scene)
         self._colour = flat_colour(candidate, scene, self._plate)
         if self._cue.kind == "change":
@@ -120,8 +121,9 @@ class BlobDetector:
         if box is None:
             return []
         picture = shot.window(box)
-        plate = shot.behind(self._plate, box) if self._cue.kind == "change" else picture
-        response = self._cue.response(picture.astype(np.float32), plate.astype(np.float32))
+        levels = picture.astype(np.float32)
+        plate = shot.behind(self._plate, box).astype(np.float32) if self._cue.kind == "change" else levels
+        response = self._cue.response(levels, plate)
         floor = shot.behind(self._floor, box)
         # A hue's floor is negative on other hues. Measured from there, a grey thing would look coloured.
         excess = self._cue.smoothed(self._excess(response, np.maximum(floor, 0)))
@@ -133,13 +135,13 @@ class BlobDetector:
                 continue
             near = blob.box.slices
             if self._colour:
-                cover = matte(picture[near], shot.behind(self._plate, box)[near], self._colour)
+                cover = matte(levels[near], shot.behind(self._plate, box)[near], self._colour)
                 across, down = centroid(cover, blob, *_MATTE_RAMP)
             else:
                 cover = self._excess(response[near], floor[near])
                 across, down = centroid(cover / threshold, blob, *_RAMP)
             bulk = math.log(max(float(excess[near].sum()), 1) / (self._usual.contrast * self._usual.area))
-            size = float(log_size(blob.area) - log_size(self._usual.area))
+            size = float(log_size(blob.area)) - self._size
             found.append(Detection(box.left + across, box.top + down, size, bulk, mismatch))
         return found
 
@@ -169,7 +171,7 @@ class BlobDetector:
         return (response - floor) * (usual / np.maximum(self._usual.level - floor, usual / 2))
 
     def _mismatch(self, blob: Blob, picture: Image, excess: Image) -> float:
-        growth = float(log_size(blob.area) - log_size(self._usual.area))
+        growth = float(log_size(blob.area)) - self._size
         smear = _SMEAR * max(0, math.log(blob.aspect / self._usual.aspect))
         colour = cv2.mean(picture[blob.box.slices], blob.mask)[:3]
         return math.hypot(

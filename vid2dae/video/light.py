@@ -12,7 +12,7 @@ from vid2dae.series import Array
 from vid2dae.video.frames import Image
 
 # Light is metered on a grid of this many points each way.
-_METER_SIDE = 24
+_METER_SIDE = 16
 # Darker or brighter levels say nothing about the light: they are noise, or clipped.
 _METERED_LEVELS = (30, 245)
 # A dim clip is brightened until its highlights reach this level, but by no more than noise allows.
@@ -58,4 +58,8 @@ def meter(picture: Image, motion: Array | None = None) -> Image:
 
 def relit(picture: Image, gains: Array) -> Image:
     """The picture times `gains`; the same picture if that would change it by a level or so."""
-    return picture if abs(gains - 1).max() < 0.008 else cv2.transform(picture, np.diag(gains))
+    return (
+        picture
+        if all(abs(gain - 1) < 0.008 for gain in gains.tolist())
+        else cv2.transform(picture, np.diag(gains))
+    )

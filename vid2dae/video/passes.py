@@ -7,12 +7,13 @@ from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
+import cv2
 import numpy as np
 
 from vid2dae.series import Array
 from vid2dae.video.choice import Target
 from vid2dae.video.detectors import BackedDetector, BlobDetector, Detector, Shot, TemplateDetector
-from vid2dae.video.frames import Clip, Frame
+from vid2dae.video.frames import Clip, Frame, Image
 from vid2dae.video.light import meter
 from vid2dae.video.linking import link
 from vid2dae.video.progress import counted
@@ -24,6 +25,8 @@ from vid2dae.video.view import View
 
 # Sampling needs no more frames than a phone's usual 30 a second, and converting a frame costs time.
 _SAMPLING_SPACING = 1 / 31
+# A smaller change of the mean level than this needs no new gains.
+_LIGHT_CHANGE = 1.0
 
 
 @dataclass(frozen=True)
@@ -67,9 +70,12 @@ class Footage:
         """The least time between frames that are considered as samples."""
         return _SAMPLING_SPACING if self.expected_frames > 200 else 0.0
 
+    def sampler(self, seconds: float = math.inf) -> Sampler:
+        return Sampler(self.view, self.spacing, min(seconds, self.expected_frames / self.clip.rate))
+
     def sample(self, seconds: float = math.inf) -> list[Sample]:
         """Samples of the whole, or of its opening `seconds`."""
-        sampler = Sampler(self.view)
+        sampler = self.sampler(seconds)
         with closing(self._frames("Looking", seconds, self.spacing)) as frames:
             for frame in frames:
                 sampler.offer(frame)
@@ -113,19 +119,26 @@ class _Camera:
         self.motions: list[Array] = []
         self.lost: list[int] = []
         self._view = view
+        self._seen, self._gains = scene.light.usual, scene.light.gains(scene.light.usual)
         self._light = scene.light
         self._steadier = Steadier(scene.samples[0].picture) if scene.handheld else None
+
+    def _gains_for(self, seen: Image) -> Array:
+        """The gains for a metering, worked out afresh only if the light has changed."""
+        if max(map(abs, cv2.mean((seen - self._seen)[None]))) > _LIGHT_CHANGE:
+            self._seen, self._gains = seen, self._light.gains(seen)
+        return self._gains
 
     def shot(self, frame: Frame) -> Shot:
         if self._steadier is None:
             seen = meter(self._view.region(frame.image, self._view.whole))
-            return Shot(frame.image, self._view, self._light.gains(seen))
+            return Shot(frame.image, self._view, self._gains_for(seen))
         picture = self._view.cut(frame.image)
         if not self._steadier.update(picture):
             self.lost.append(len(self.motions))
         self.motions.append(self._steadier.motion)
         seen = meter(picture, self._steadier.motion)
-        return Shot(frame.image, self._view, self._light.gains(seen), self._steadier.motion)
+        return Shot(frame.image, self._view, self._gains_for(seen), self._steadier.motion)
 
 
 def _detector(target: Target, scene: Scene) -> Detector:

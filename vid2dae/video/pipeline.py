@@ -8,10 +8,12 @@ is the clip read again.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from vid2dae.errors import InputError
@@ -24,7 +26,7 @@ from vid2dae.video.frames import Clip
 from vid2dae.video.passes import Followed, Footage
 from vid2dae.video.request import Request
 from vid2dae.video.result import Track, mapped
-from vid2dae.video.sampling import Sample, Sampler
+from vid2dae.video.sampling import Sample
 from vid2dae.video.scene import Scene
 from vid2dae.video.view import View
 
@@ -38,6 +40,18 @@ _WORTH_A_GUESS = 3e8
 _AGREEMENT = 0.9
 
 
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """OpenCV's workers gain nothing on small pictures, and spin on the cores that the decoder needs."""
+    threads = cv2.getNumThreads()
+    cv2.setNumThreads(0)
+    try:
+        yield
+    finally:
+        cv2.setNumThreads(threads)
+
+
+@_one_thread()
 def run(path: Path, request: Request, calibration: Calibration | None, progress: bool) -> Track:
     clip = Clip(path)
     footage = Footage(clip, View.of(clip, request.roi), request.start, request.end, progress)
@@ -49,7 +63,7 @@ def run(path: Path, request: Request, calibration: Calibration | None, progress:
 
     guess = _guess(footage, request, points)
     if guess:
-        sampler = Sampler(footage.view, footage.spacing)
+        sampler = footage.sampler()
         followed = footage.follow(guess[0], guess[1].targets, sampler)
         guessed, samples = guess[1], sampler.samples
         del guess

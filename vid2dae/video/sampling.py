@@ -13,10 +13,12 @@ from vid2dae.video.view import View
 # Enough to see a marker in many places, at under 2 MB each.
 SAMPLES = 32
 # The side of the coarse picture in which activity is noticed, and the change of level that counts.
-_PROBE_SIDE = 128
+_PROBE_SIDE = 96
 _PROBE_CHANGE = 24
 # A second in which nothing moves counts this much, so that a brief throw in a long clip is well sampled.
 _IDLE_WEIGHT = 0.05
+# Most early samples are dropped later, so they are taken up to this many times more sparsely.
+_THRIFT = 3.0
 _GOLDEN_RATIO = 0.618034
 
 
@@ -30,11 +32,14 @@ class Sample:
 
 
 class Sampler:
-    """Spreads its samples over the time in which something happens. The first frame is always kept."""
+    """Spreads its samples over the time in which something happens. The first frame is always kept.
 
-    def __init__(self, view: View, spacing: float = 0.0) -> None:
+    Frames less than `spacing` seconds after the last are ignored. The `duration` to come is only a hint.
+    """
+
+    def __init__(self, view: View, spacing: float, duration: float) -> None:
         self.samples: list[Sample] = []
-        self._view, self._spacing = view, spacing
+        self._view, self._spacing, self._duration = view, spacing, duration
         self._clocks: list[float] = []  # the active time at each sample
         self._clock = self._time = self._due = 0.0
         self._probe: Image | None = None
@@ -51,8 +56,11 @@ class Sampler:
             clocks = np.array(self._clocks)
             crowded = 1 + int(np.argmin(clocks[2:] - clocks[:-2]))
             del self.samples[crowded], self._clocks[crowded]
-            # Uneven steps, or a period equal to the step would always show the marker in one place.
-            self._due = self._clock + self._clock / SAMPLES * (0.6 + 0.8 * (frame.index * _GOLDEN_RATIO % 1))
+        elapsed = frame.time - self.samples[0].time
+        thrift = min(max(self._duration / elapsed, 1), _THRIFT) if elapsed else 1
+        # Uneven steps, or a period equal to the step would always show the marker in one place.
+        step = self._clock / SAMPLES * (0.5 + 0.8 * (frame.index * _GOLDEN_RATIO % 1))
+        self._due = self._clock + thrift * step
 
     def _advance(self, frame: Frame) -> None:
         region = self._view.region(frame.image, self._view.whole)

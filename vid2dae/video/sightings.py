@@ -98,7 +98,7 @@ class Look:
                     blob.area,
                     blob.fill,
                     blob.aspect,
-                    2 * contrast / edge_step(blob, excess, own),
+                    2 * contrast / min(edge_step(blob, excess), edge_step(blob, own)),
                     peak,
                     contrast,
                     cv2.mean(self._responses[sample][near], blob.mask)[0],

@@ -19,7 +19,7 @@ from vid2dae.video.detectors import Detection, Detector, Shot
 _PATIENCE = 2
 _LONGEST_MERGE = 0.6
 # The whole picture is searched this often (seconds) even when nothing is missing, in case of a wrong lock.
-_SWEEP_EVERY = 1.0
+_SWEEP_EVERY = 2.0
 # Once a marker has been gone this long, it is looked for at this interval rather than in every frame.
 _LONG_GONE = 1.0
 _LONG_GONE_INTERVAL = 0.03
