@@ -33,6 +33,9 @@ SIZE_PRICE = 8.0
 CHANCE = 3.5
 # A difference in cost of this much is odds of twenty to one.
 CLEAR_MARGIN = 6.0
+# A set lacks a term if adding it divides the squared residual by this. Mixing in some other true
+# relation can gain less than that by luck.
+LACKING = 1.6
 # Exploring costs a stepwise search each; past this many, the library is full of accidents.
 MOST_EXPLORED = 60
 
@@ -140,7 +143,8 @@ class Pool:
         best = min(tried, key=tried.__getitem__)
         found = choices[list(best)]
         self._offer(found[None, :])
-        if set(start) < set(found.tolist()) and tried[best] < self._costs[start] - CLEAR_MARGIN:
+        gain = (self._costs[start] - tried[best] - CLEAR_MARGIN) / self.moments.weight
+        if set(start) < set(found.tolist()) and gain > np.log(LACKING):
             self.discard(start)
 
     def _grow(self, among: list[int], length: int) -> None:

@@ -117,7 +117,7 @@ class Search:
                 rival is not None
                 and rival.holds
                 and reduction.normal_form(rival).keys() != form
-                and surface.is_cut_by(rival)
                 and not surface.after(relation).is_cut_by(rival)
+                and self._stands(rival, surface, reduction)
             ):
                 yield rival.terms

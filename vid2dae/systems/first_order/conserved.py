@@ -14,6 +14,8 @@ from vid2dae.systems.first_order.ties import Tie
 
 # Rates cancel if what is left is this likely by chance, with each weight known no better than this share.
 CANCELLING, SHARPEST = 1e-3, 1e-4
+# No reaction turns one particle into more than this many.
+MOST_COUNT = 6
 # Subsets of the differential variables tried, smallest first.
 MOST_SUBSETS = 3000
 # A sum is kept by a simulation if it varies within runs by less than this share of its terms' variation.
@@ -23,7 +25,7 @@ KEPT = 0.02
 def linear_invariants(system: System, errors: System, *, whole: bool) -> list[Relation]:
     """The shortest independent weighted sums of differential variables whose rates cancel term by term.
 
-    With `whole`, weights that may be whole numbers or halves are taken to be.
+    With `whole`, weights that may be in the ratio of small whole numbers are taken to be.
     """
     moving = [(rule, error) for rule, error in zip(system.rates, errors.rates, strict=True) if rule.terms]
     terms = list(dict.fromkeys(term for rule, _ in moving for term in rule.terms))
@@ -52,9 +54,12 @@ def _cancelling(rates: Array, stderr: Array, whole: bool) -> Array | None:
     for _ in range(3):
         whitened = rates / np.linalg.norm(stderr * weights[:, None], axis=0).clip(np.finfo(float).tiny)
         weights = np.r_[1.0, np.linalg.lstsq(whitened[1:].T, -whitened[0])[0]]
-    if whole and np.all(halves := np.round(2 * weights) / 2) and _cancels(halves, rates, stderr, fitted=0):
-        return halves
-    return weights if np.all(weights) and _cancels(weights, rates, stderr, fitted=len(weights) - 1) else None
+    if not np.all(weights):
+        return None
+    counts = np.round(weights / np.abs(weights).min())
+    if whole and np.abs(counts).max() <= MOST_COUNT and _cancels(counts, rates, stderr, fitted=0):
+        return counts / counts[0]
+    return weights if _cancels(weights, rates, stderr, fitted=len(weights) - 1) else None
 
 
 def _cancels(weights: Array, rates: Array, stderr: Array, fitted: int) -> bool:
@@ -75,7 +80,7 @@ def conserving(system: System, errors: System) -> list[Tie]:
     rules = {variable(rule.variable): rule for rule in system.rates}
     ties = []
     for invariant in linear_invariants(system, errors, whole=True):
-        if np.all(2 * invariant.coefficients % 1 == 0):
+        if np.all(invariant.coefficients / np.abs(invariant.coefficients).min() % 1 == 0):
             members = [(weight, rules[term]) for weight, term in invariant.combination]
             for term in dict.fromkeys(term for _, rule in members for term in rule.terms):
                 ties.append(
