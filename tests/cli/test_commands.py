@@ -82,6 +82,8 @@ def test_no_model_exits_with_1_and_is_still_saved(run, table, offered):
         ("discover swing.csv --each --summary swing.csv --force", "is an input"),
         ("discover swing.csv --report report.pdf", "end its name in .html"),
         ("swing.csv", "vid2dae discover swing.csv"),
+        ("track a.mp4 --length 1 --scale 0,0,9,9,1", "each sets the scale"),
+        ("track a.mp4 --length -1", "positive"),
         ("track swing.csv", "is a table"),
         ("track a.mp4 b.mp4 --pick --jobs 2", "opens a window"),
         ("simulate swing.csv -o out.csv", "swing.csv"),
@@ -154,6 +156,12 @@ def test_track_writes_beside_the_clip_once_and_says_what_to_run_next(run, clip, 
     assert pd.read_csv(following[1]).x.to_numpy() == pytest.approx(swing().x[:160] / 4, abs=0.5)
     again = run("track", clip.name)
     assert again.exit_code == 2 and "--force" in again.stderr
+
+
+def test_a_known_length_gives_a_track_in_metres(run, clip, swing):
+    assert run("track", clip, "-o", "track.csv", "--length", 2).exit_code == 0
+    expected = np.ptp(swing().x[:160]) / 400 * 2  # the table's arm is 400 px long
+    assert np.ptp(pd.read_csv("track.csv")["x (m)"]) == pytest.approx(expected, rel=0.01)
 
 
 def test_an_overlay_that_cannot_be_encoded_is_refused_before_the_tracking(run, clip):

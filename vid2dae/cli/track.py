@@ -29,6 +29,7 @@ from vid2dae.cli.shared import (
     with_paths,
 )
 from vid2dae.cli.track_options import save_candidates, take_track_options, track_options
+from vid2dae.discovery.request import checked_request
 from vid2dae.errors import InputError
 from vid2dae.outputs import is_stream
 
@@ -47,12 +48,17 @@ class Tracking:
     output: Path
     overlay: Path | None
     options: dict[str, Any]
+    length: float | None
     progress: bool = True
 
     def run(self) -> Tracked:
         from vid2dae import video
 
         found = video.follow(self.source, progress=self.progress, **self.options)
+        if self.length:
+            from vid2dae.discovery.scaling import in_metres
+
+            found = in_metres(found, self.length)
         found.save(self.output)
         if self.overlay:
             video.write_overlay(found, self.overlay, progress=self.progress)
@@ -77,11 +83,19 @@ class Tracking:
     overlay_option("Also write the video with the marks drawn on. [default: NAME-overlay.mp4]"),
     force_option,
 )
-@section("Tracking", track_options)
+@section(
+    "Tracking",
+    track_options,
+    click.option(
+        "--length", type=float, metavar="METRES", help="The pendulum's true length, which sets the scale."
+    ),
+)
 @section("Batches", batch.batch_options)
 def track(videos: tuple[Path, ...], jobs: int | None, cluster: str | None, **values: Any) -> None:
     """Find the moving markers in each VIDEO, follow them, and write their positions as CSV."""
     options = with_paths(take_track_options(values))
+    if checked_request(length=values["length"]).length and options.keys() & {"scale", "plane"}:
+        raise click.UsageError("--length cannot be used with --scale or --plane: each sets the scale.")
     batch.check_batch(jobs, cluster, options)
     videos = tuple(dict.fromkeys(videos))
     if len(videos) > 1:
@@ -110,6 +124,7 @@ def _plan(
     *,
     output: Path | None,
     overlay: Path | None,
+    length: float | None,
     force: bool,
     resume: bool,
 ) -> tuple[list[Tracking], list[Path], list[batch.Failure]]:
@@ -122,7 +137,7 @@ def _plan(
                 raise InputError(f"{source} is a table, not a video; give it to vid2dae discover")
             default = source.with_suffix(".csv")
             drawn = overlay and named_output(overlay, overlay_name(source))
-            job = Tracking(source, named_output(output, default), drawn, options)
+            job = Tracking(source, named_output(output, default), drawn, options, length)
             claims.take(source, job.outputs)
             if resume and job.is_finished():
                 finished.append(job.output)
