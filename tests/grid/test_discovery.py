@@ -73,7 +73,8 @@ def test_lossy_lines_give_their_shift(reactive):
     assert (model.status, len(model.constraints)) == ("ok", 12 if reactive else 6)
     assert strengths(model) == pytest.approx(true_lines(grid), rel=0.015)
     # Every line of this system has a fifth as much resistance as reactance.
-    assert [line.shift for line in model.lines] == pytest.approx([0, 0, *[np.arctan(0.2)] * 4], abs=0.01)
+    for line, shift in zip(model.lines, [0, 0, *[np.arctan(0.2)] * 4], strict=True):
+        assert abs(line.shift - shift) < 3 * line.shift_stderr < 0.1
 
 
 def test_reactive_power_that_does_not_fit_is_left_out(kicked, four_bus):
@@ -108,6 +109,18 @@ def test_an_unmeasured_bus_leaves_its_neighbours_unresolved():
     assert "No set of lines explains the power at nodes 7 and 9." in model.warnings[0]
     assert {(2, 5), (10, 11)} <= strengths(model).keys()
     assert not {"P_7", "P_9"} & {rule.solves_for for rule in model.constraints if not rule.doubtful}
+
+
+def test_errors_that_grow_with_the_reading_do_not_spoil_clean_data(four_bus):
+    table = four_bus.simulate(kicks=4, interval=1)
+    table.iloc[:, 2:] *= 1 + 1e-4 * np.random.default_rng(0).normal(size=(400, 18))
+    assert discover(table).status == "ok"
+
+
+def test_a_miscalibrated_meter_gives_the_lines_but_not_ok(kicked, four_bus):
+    model = discover(kicked.assign(P_5=1.04 * kicked.P_5))
+    assert model.status == "partial"
+    assert strengths(model) == pytest.approx(true_lines(four_bus), rel=0.04)
 
 
 def test_a_case_shows_the_missing_and_extra_lines(case_file):

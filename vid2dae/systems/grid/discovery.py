@@ -26,6 +26,9 @@ from vid2dae.systems.options import Options
 _USUAL_FREQUENCY = 60.0  # Hz, as in the IEEE test systems
 # No instrument resolves less than this share of what moves most; finer residuals are not evidence of lines.
 _RESOLUTION = 1e-5
+# Errors that grow with the reading do not show in the noise of the quiet stretches. This share of a column's
+# own spread allows for them.
+_ACCURACY = 1e-3
 _ROUNDING = 1e-7  # of a value's size: single precision, in which phasors are sent
 _CLEAR = 5.0  # standard errors
 
@@ -94,6 +97,7 @@ def _noise(series: TimeSeries) -> Array:
         values = series.values[:, kinds == kind]
         size = np.nanmax(np.abs(values)) if kind in ("P", "Q") else 1.0  # radians have a size of their own
         floor[kinds == kind] = max(_RESOLUTION * np.nanstd(values, axis=0).max(), _ROUNDING * (size or 1.0))
+    floor = np.maximum(floor, _ACCURACY * np.nanstd(series.values, axis=0) * (kinds != "phi"))
     return np.fmax(estimate_noise(series), floor)
 
 
@@ -140,7 +144,7 @@ def _network(
     topology = fitted("phi", "P")
     if f"Q_{nodes[0]}" in series.names:
         both = fitted("phi", "P", "Q")
-        if not both.failing.any():
+        if not (both.failing.any() or topology.inexact):
             return series, both, notes, warnings
         warnings.append("Reactive power was left out: it does not follow the phases, as when voltages vary.")
     return series, topology, notes, warnings
@@ -171,6 +175,11 @@ def _doubts(topology: Topology, swings: Sequence[Swing], layout: Layout) -> Iter
         yield (
             f"Too little excitation to settle the lines at {layout.called(unsure)}. Only "
             "certain lines are listed. Record more kicks, or stronger ones."
+        )
+    if topology.inexact:
+        yield (
+            f"The balances leave up to {topology.inexact:.1%} of a power's variation, which is more than its "
+            "noise, as when voltages vary. Weak lines may be missing, and the standard errors are too small."
         )
     if unknown := sorted(set(nodes) - {swing.node for swing in swings}):
         yield (

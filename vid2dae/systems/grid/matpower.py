@@ -20,6 +20,7 @@ MOST_BYTES = 50_000_000  # a case takes about 300 bytes a bus
 _BUS = {"number": 0, "type": 1, "load": 2, "voltage": 7}
 _GEN = {"bus": 0, "output": 1, "status": 7}
 _BRANCH = {"from": 0, "to": 1, "resistance": 2, "reactance": 3, "ratio": 8, "status": 10}
+_HUGE = 1e12  # no case holds such a number, and products of smaller ones cannot overflow
 _REFERENCE, _ISOLATED = 3, 4  # bus types
 
 
@@ -62,7 +63,7 @@ def _case(code: str, source: str) -> Case:
     bus, gen = _table(code, "bus", _BUS), _table(code, "gen", _GEN)
     branch, base = _table(code, "branch", _BRANCH), _table(code, "baseMVA", {"base": 0})["base"][0]
     numbers = bus["number"]
-    if base <= 0 or np.any((numbers % 1 != 0) | (numbers < 0)) or len(set(numbers)) < len(numbers):
+    if base < 1 / _HUGE or np.any((numbers % 1 != 0) | (numbers < 0)) or len(set(numbers)) < len(numbers):
         raise InputError("baseMVA must be positive, and bus numbers whole and distinct")
     if unknown := sorted({*gen["bus"], *branch["from"], *branch["to"]} - set(numbers)):
         raise InputError(f"bus {unknown[0]:g} has a generator or a branch, but is not in mpc.bus")
@@ -77,7 +78,7 @@ def _case(code: str, source: str) -> Case:
         for a, b, r, x, ratio, status in zip(*branch.values(), strict=True)
         if status > 0 and a != b and a in loads and b in loads
     ]
-    if shorted := [(a, b) for a, b, impedance in branches if impedance == 0]:
+    if shorted := [(a, b) for a, b, impedance in branches if abs(impedance) < 1 / _HUGE]:
         raise InputError(f"branch {shorted[0][0]}–{shorted[0][1]} has no impedance; merge its two buses")
     if not generation or not branches:
         raise InputError("it has no generator or no branch in service")
@@ -100,6 +101,6 @@ def _table(code: str, name: str, columns: dict[str, int]) -> dict[str, Array]:
         values = np.array([[float(cells[column]) for column in columns.values()] for cells in rows])
     except (ValueError, IndexError):
         values = np.empty(0)
-    if len(set(map(len, rows))) != 1 or not values.size or not np.isfinite(values).all():
+    if len(set(map(len, rows))) != 1 or not values.size or not np.all(np.abs(values) < _HUGE):
         raise InputError(f"mpc.{name} is not a table of plain numbers with all its columns")
     return dict(zip(columns, values.T, strict=True))

@@ -18,7 +18,7 @@ _HIDDEN = 3.0  # standard errors within which a missing line could hide
 _ROUNDS = 20  # each makes every change that does not touch another
 _CANDIDATES_PER_NODE = 25  # pairs tried in each round; all of them up to 51 nodes
 _BATCH = 256  # candidates at a time, which bounds the memory
-_SMALL = 100  # nodes up to which starting from nothing takes seconds
+SMALL = 100  # nodes up to which starting from nothing takes seconds
 _RELAXED_PER_NODE, _MOST_OPEN = 5, 150  # the most promising pairs that join each non-negative fit
 _TINY = 1e-150  # a variance that rounding took below this is still divided by
 _RELAXATIONS = 10  # each weights the noise by the lines of the one before
@@ -89,7 +89,7 @@ def fresh_start(fit: Fit, open_: Mask) -> dict[Flow, float]:
     A small grid starts from nothing. A large one keeps the lines of the nodes that are not `open_`.
     """
     count = fit.data.count
-    open_ = open_ | (count <= _SMALL)
+    open_ = open_ | (count <= SMALL)
     flows = {
         flow: 0.0 if open_[[flow.i, flow.j]].all() else value
         for flow, value in fit.by_flow().items()

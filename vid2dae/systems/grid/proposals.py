@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -14,6 +15,29 @@ from vid2dae.sodas.library import couplings
 from vid2dae.sodas.terms import ONE, Term, variable
 from vid2dae.systems.grid.joint import Flow
 
+# A larger grid gives each node a short list, so that time grows with its size and not with the square.
+_MOST_IN_FULL = 60
+_CLOSEST, _BEST_MATCHED = 20, 3  # the joint fit still looks at every other pair
+_MATCH = 0.05  # a share of a strength that errors of calibration can account for
+
+
+def _plausible(series: TimeSeries, nodes: Sequence[int]) -> Mask:
+    """(nodes, nodes) the pairs whose phases keep closest together, or whose angle best matches a power."""
+    count = len(nodes)
+    if count <= _MOST_IN_FULL:
+        return np.ones((count, count), bool)
+    phase, power = (series.select([f"{kind}_{node}" for node in nodes]).values for kind in ("phi", "P"))
+    for run in series.runs():
+        phase[run] -= phase[run].mean(axis=0)
+    gram, cross = phase.T @ phase, power.T @ phase
+    apart = np.add.outer(np.diag(gram), np.diag(gram)) - 2 * gram
+    np.fill_diagonal(apart, np.inf)
+    match = (np.diag(cross)[:, None] - cross) / np.sqrt(apart.clip(np.finfo(float).tiny))
+    chosen = np.zeros((count, count), bool)
+    np.put_along_axis(chosen, np.argsort(apart)[:, :_CLOSEST], True, axis=1)
+    np.put_along_axis(chosen, np.argsort(-match)[:, :_BEST_MATCHED], True, axis=1)
+    return chosen | chosen.T
+
 
 class _Libraries(Mapping[Term, Sequence[Term]]):
     """The candidates for each node's power, made when asked for, so that all pairs never exist at once.
@@ -21,15 +45,17 @@ class _Libraries(Mapping[Term, Sequence[Term]]):
     Frequencies are left out: a node without inertia ties its frequency to its power, and that is dynamics.
     """
 
-    def __init__(self, nodes: Sequence[int]) -> None:
-        self._phases = {variable(f"P_{node}"): f"phi_{node}" for node in nodes}
+    def __init__(self, series: TimeSeries, nodes: Sequence[int]) -> None:
+        self._places = {variable(f"P_{node}"): i for i, node in enumerate(nodes)}
+        self._phases = [f"phi_{node}" for node in nodes]
+        self._plausible = _plausible(series, nodes)
 
     def __getitem__(self, power: Term) -> Sequence[Term]:
-        own = self._phases[power]
-        return [*couplings(list(self._phases.values()), around=own), ONE]
+        i = self._places[power]
+        return [*couplings(list(compress(self._phases, self._plausible[i])), around=self._phases[i]), ONE]
 
     def __iter__(self) -> Iterator[Term]:
-        return iter(self._phases)
+        return iter(self._places)
 
     def __len__(self) -> int:
         return len(self._phases)
@@ -59,6 +85,17 @@ class Proposals:
             line: k for line, k in self.lines.items() if line.j in named[line.i] and line.i in named[line.j]
         }
 
+    @property
+    def matched(self) -> dict[Flow, float]:
+        """The lines that matter at one end, and to which both give about the same strength."""
+        named, strongest = self.strengths, [max(row.values(), default=0.0) for row in self.strengths]
+        return {
+            line: k
+            for line, k in self.agreed.items()
+            if abs(named[line.i][line.j] - k) < _MATCH * k
+            and k > _MATCH * min(strongest[line.i], strongest[line.j])
+        }
+
     def confirms(self, lines: Iterable[Flow]) -> Mask:
         """By node: whether its own balance holds, and names just these lines."""
         neighbours: list[set[int]] = [set() for _ in self.strengths]
@@ -72,9 +109,9 @@ class Proposals:
 
 def propose(series: TimeSeries, noise: Array, nodes: Sequence[int], method: str) -> Proposals:
     # The paper, too, found LASSO a poor fit for grids.
-    finder = AlgebraicFinder(targets=_Libraries(nodes), method=method, noise=noise, solver="stols").fit(
-        series
-    )
+    finder = AlgebraicFinder(
+        targets=_Libraries(series, nodes), method=method, noise=noise, solver="stols"
+    ).fit(series)
     place = {f"phi_{node}": i for i, node in enumerate(nodes)}
     strengths = [
         {

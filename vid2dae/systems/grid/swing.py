@@ -19,6 +19,7 @@ SETTLING = 3
 _START = 20  # samples from which an unmeasured speed is worked out
 _CLEAR = 5.0  # standard errors by which power must be seen to slow a node
 _UNEXPLAINED = 0.1  # the share of a derivative, beyond noise, that a swing equation may leave
+_NEGLIGIBLE = 0.02  # inertia that changes the speed by less than this share does not matter
 _NEAR_MISS = 1.3  # a misfit this small is chance, if inertia explains the node no better
 
 
@@ -94,12 +95,12 @@ def find_swing(series: TimeSeries, noise: Array, node: int, method: str) -> Swin
     try:
         if len(names) == 2:
             return _weak(own, levels, node, 1, method) or _weak(own, levels, node, 2, method)
-        first, misfit, holds = _without_inertia(own.select(names[1:]), levels[:, 1:], node)
-        if not holds and (second := _weak(own, levels, node, 2, method)):
+        first, fits, nearly = _without_inertia(own.select(names[1:]), levels[:, 1:], node)
+        if not fits and (second := _weak(own, levels, node, 2, method)):
             return second
     except InputError:  # too few samples in a row
         return None
-    return first if first.is_clear and (holds or misfit < _NEAR_MISS) else None
+    return first if first.is_clear and (fits or nearly) else None
 
 
 def _moves(samples: Array, noise: Array) -> bool:
@@ -107,13 +108,17 @@ def _moves(samples: Array, noise: Array) -> bool:
     return bool(squares.mean() > 1 + _CLEAR * np.sqrt(2 / len(squares)))
 
 
-def _without_inertia(own: TimeSeries, noise: Array, node: int) -> tuple[Swing, float, bool]:
-    """With the speed measured, a first-order equation is an algebraic relation, which needs no derivative."""
+def _without_inertia(own: TimeSeries, noise: Array, node: int) -> tuple[Swing, bool, bool]:
+    """The first-order equation, whether it fits, and whether it nearly does.
+
+    With the speed measured it is an algebraic relation, which needs no derivative.
+    """
     speed, power = map(variable, own.names)
     finder = AlgebraicFinder(targets={}, noise=noise).fit(own)
     relation = finder.refit([speed, ONE, power])
     swing = Swing(node, 1, str(speed), -relation.coefficients[1:], relation.covariance[1:, 1:])
-    return swing, relation.misfit, relation.holds
+    left = np.nanstd(relation.evaluate(own.columns)) / np.nanstd(own.values[:, 0]).clip(np.finfo(float).tiny)
+    return swing, relation.holds or left < _NEGLIGIBLE, relation.misfit < _NEAR_MISS or left < _UNEXPLAINED
 
 
 def _weak(own: TimeSeries, noise: Array, node: int, order: int, method: str) -> Swing | None:

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 
 from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.joint import Balances, Fit, Flow
-from vid2dae.systems.grid.moves import Survey, fresh_start, hops, price, settle, survey, with_losses
+from vid2dae.systems.grid.moves import SMALL, Survey, fresh_start, hops, price, settle, survey, with_losses
 from vid2dae.systems.grid.proposals import Proposals
 
 # Costs are in squared standard errors: twice the log of the odds.
@@ -21,6 +21,8 @@ _FALSE_ALARM = 1e-3  # how often any balance of a right network fails by chance
 _SLACK = 1.25  # noise levels are estimates, so a residual's variance may be this much above its share
 _WIDESPREAD = 0.1  # with this share of the nodes unresolved, the joint fit may be wrong anywhere
 _FAIR_START = 0.5  # proposals are not worth starting from unless this share of their balances holds
+_NEARLY = 0.1  # of a power's variation: what a percent or two of change in the voltages leaves
+_GAIN = 4.5  # standard errors below zero that no line's loss reaches by chance
 _CONTAGION = 2  # lines over which a wrong guess at one node can mislead the joint fit
 
 
@@ -32,6 +34,7 @@ class Topology:
     failing: Mask  # by node: its balance misses by more than the noise
     unresolved: Mask  # by node: failing, or its set of lines could be another
     limit: float  # no line that was left out is stronger than this
+    inexact: float = 0.0  # the share of a power's variation that is left, if that is more than its noise
 
     @cached_property
     def lines(self) -> frozenset[Flow]:
@@ -59,38 +62,48 @@ def find_topology(data: Balances, proposals: Proposals, *, revise: bool) -> Topo
         rest = _with_or_without_losses(data.without(faulty), proposals, revise)
         if not rest.failing.any():
             best = replace(rest, failing=faulty, unresolved=rest.unresolved | faulty)
+    if best.failing.any() and (rough := _inexact(data, proposals)):
+        return rough
     return replace(best, unresolved=_spread(best, proposals))
+
+
+def _inexact(data: Balances, proposals: Proposals) -> Topology | None:
+    """The lines on which both ends agree, if they explain nearly all of every power."""
+    fit = Fit(data, proposals.matched | {Flow(i, i, loss=True): 0.0 for i in range(data.count)})
+    motion = data.power - np.average(data.power, axis=0, weights=data.worth)
+    left = np.sqrt(data.worth @ fit.residual**2 / (data.worth @ motion**2).clip(np.finfo(float).tiny))
+    if data.reactive or left.max() > _NEARLY:
+        return None
+    nowhere = np.zeros(data.count, bool)
+    return Topology(fit, nowhere, nowhere, 0.0, inexact=float(left.max()))
 
 
 def _with_or_without_losses(data: Balances, proposals: Proposals, revise: bool) -> Topology:
     constants = {Flow(i, i): 0.0 for i in range(data.count if data.reactive else 0)}
     shunts = {Flow(i, i, loss=True): 0.0 for i in range(data.count)}
     start = (proposals.lines if revise else proposals.agreed) | constants
-    # A lossless search makes up for losses with false lines, so ask about them first, as well as last.
-    lossy = None
-    if _shows_losses(Fit(data, with_losses(start | shunts))):
-        lossy = _search(data, start | shunts, proposals, True, revise)
-        if not lossy.unresolved.any() and _shows_losses(lossy.fit):
-            return replace(lossy, fit=_without_idle_losses(lossy.fit))
     best = _search(data, start, proposals, False, revise)
     found = best.fit.by_flow() | shunts
-    if lossy is None and (best.failing.any() or _shows_losses(Fit(data, with_losses(found)))):
-        lossy = _search(data, found, proposals, True, revise)
-    if lossy is not None and (best.failing.any() or _shows_losses(lossy.fit)):
-        best = _better(best, replace(lossy, fit=_without_idle_losses(lossy.fit)))
-    return best
+    # A lossless search can make up for losses with false lines, which the nodes' own balances then lack.
+    unconfirmed = (best.unresolved | ~proposals.confirms(best.lines)).any() and data.count <= SMALL
+    if not (best.failing.any() or unconfirmed or _shows_losses(Fit(data, with_losses(found), steps=2))):
+        return best
+    lossy = _search(data, found, proposals, True, revise)
+    if not (best.failing.any() or _shows_losses(lossy.fit)):
+        return best
+    return _better(best, replace(lossy, fit=_without_idle_losses(lossy.fit)))
 
 
 def _search(
     data: Balances, start: dict[Flow, float], proposals: Proposals, lossy: bool, revise: bool
 ) -> Topology:
-    """The network that the start leads to; and unless each node alone confirms it, a second opinion."""
+    """The network that the start leads to, with a second opinion where there is room for doubt."""
     if not revise:
         return _judge(survey(Fit(data, with_losses(start) if lossy else start)))
     if proposals.holds.mean() < _FAIR_START:
         start = fresh_start(Fit(data, start, steps=0), ~proposals.holds)
     first = _judge(settle(data, start, lossy=lossy))
-    open_ = first.unresolved | ~proposals.confirms(first.lines)
+    open_ = first.unresolved | (~proposals.confirms(first.lines) & (data.count <= SMALL))
     if not open_.any():
         return first
     return _better(first, _judge(settle(data, fresh_start(first.fit, open_), lossy=lossy)))
@@ -137,6 +150,9 @@ def _judge(found: Survey) -> Topology:
     count, windows = fit.data.count, len(fit.data.worth)
     misfit = fit.misfit.reshape(-1, count).max(axis=0)
     failing = misfit > _SLACK * chdtri(windows, _FALSE_ALARM / count) / windows
+    # A line that gives out more power than it takes in stands for something else, such as a meter's gain.
+    scores = zip(fit.flows, fit.values / fit.stderr, strict=True)
+    failing |= _ends(frozenset(f for f, score in scores if f.loss and f.i != f.j and score < -_GAIN), count)
     firm = (fit.values / fit.stderr > np.sqrt(price(count) + _SURE)) & (found.margin > _RIVAL)
     open_ = {flow for flow, is_firm in zip(fit.flows, firm, strict=True) if flow.is_line and not is_firm}
     weakest = _weakest(fit)
