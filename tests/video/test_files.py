@@ -15,9 +15,7 @@ from vid2dae.video.containers import is_cut_short
 from vid2dae.video.frames import Clip
 
 SAMPLE = Path(__file__).with_name("sample_track.csv")
-TEN_BIT = (
-    "-pix_fmt yuv420p10le -x265-params log-level=none"
-)
+TEN_BIT = "-pix_fmt yuv420p10le -x265-params log-level=none"
 
 
 def test_the_track_file_matches_its_sample(tmp_path):
@@ -62,6 +60,13 @@ def test_dropped_frames_keep_their_gaps_even_with_a_true_rate(studio, plain, ffm
         "-i", plain[0], "-vf", select, "-vsync", "vfr", "-q:v", 3, "-c:v", "mpeg4", studio.folder / "gaps.mkv"
     )
     assert follow(clip, fps=240).t == pytest.approx(np.array(kept) / 240, abs=6e-4)
+
+
+def test_frames_without_a_timestamp_continue_the_others(studio, plain, ffmpeg):
+    """In AVI, the frames that a decoder holds back to the end have no time."""
+    ffmpeg("-i", plain[0], "-frames:v", 15, "-c:v", "libx264", "-bf", 2, studio.folder / "held.mp4")
+    clip = Clip(ffmpeg("-i", studio.folder / "held.mp4", "-c", "copy", studio.folder / "held.avi"))
+    assert [frame.time for frame in clip.frames()] == pytest.approx(np.arange(15) / 30, abs=1e-3)
 
 
 def test_a_rotation_tag_gives_upright_pixels(studio, plain):

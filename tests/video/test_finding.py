@@ -83,7 +83,9 @@ def test_hand_shadow_clock_and_still_twin_are_not_markers(studio):
 
 def test_a_swing_smaller_than_the_bob_is_followed(studio):
     clip, truth = studio.film(lambda t: studio.swing(t, amplitude=0.04), radius=18, frames=45)
-    studio.check(follow(clip), truth, rms=0.25)
+    found = follow(clip)
+    studio.check(found, truth, rms=0.25)
+    assert found.camera_motion is None  # the compressed wall's faint corners wander
 
 
 def test_a_bob_that_rests_for_most_of_the_clip_is_followed_throughout(studio):
@@ -92,6 +94,22 @@ def test_a_bob_that_rests_for_most_of_the_clip_is_followed_throughout(studio):
 
     clip, truth = studio.film(positions, [(35, 35, 35)], frames=150)
     studio.check(follow(clip), truth, rms=0.3)
+
+
+def test_a_title_before_the_scene_is_ignored(studio):
+    def title(picture, t):
+        return (
+            picture
+            if t > 0.3
+            else cv2.putText(picture * 0, "Lab 3", (round(200 * t), 120), 0, 2, (255,) * 3, 4)
+        )
+
+    clip, truth = studio.film(
+        colours=[(250, 250, 250)], behind=wall(*studio.size) // 2, front=title, frames=45
+    )
+    misses = studio.misses(follow(clip), truth)[:, 0]
+    assert np.isnan(misses[:10]).all()
+    assert (misses[10:] < 0.5).all()
 
 
 def test_a_brief_throw_in_a_long_clip_is_found(studio):
@@ -113,9 +131,9 @@ def test_markers_can_be_chosen_by_colour_point_count_or_region(studio):
     studio.check(follow(clip, points=[truth[0, 1] + 4]), truth[:, 1:], rms=0.2)
     studio.check(follow(clip, roi=(10, 100, 140, 130)), truth[:, :1], rms=0.2)
     with pytest.raises(InputError, match="no moving marker of each --color"):
-        follow(clip, colors=["green"])
+        follow(clip, colors=["green"], end=0.4)
     with pytest.raises(InputError, match="only 2 of 3 markers"):
-        follow(clip, markers=3)
+        follow(clip, markers=3, end=0.4)
 
 
 def test_a_point_picks_one_of_two_markers_that_look_alike(studio):

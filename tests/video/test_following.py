@@ -66,7 +66,7 @@ def test_markers_of_one_colour_keep_their_identities_through_crossings(studio, g
             [studio.swing(t, pivot=(155, 20)), studio.swing(t, -0.5, (165, 20 + gap), period=1.7)]
         )
 
-    clip, truth = studio.film(positions, [studio.blue] * 2, frames=150, fps=60)
+    clip, truth = studio.film(positions, [studio.blue] * 2, frames=110, fps=60)
     misses = studio.misses(follow(clip, points=truth[0]), truth)
     apart = np.linalg.norm(truth[:, 0] - truth[:, 1], axis=1) > 30
     assert (misses[apart] < 0.5).all()

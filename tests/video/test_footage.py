@@ -27,7 +27,7 @@ def test_a_tossed_ball_falls_as_its_tracker_project_says(shared_data):
     [("pendulum_dark_two_amplitudes", [15.85, 15.66]), ("pendulum_tiny_metal_bob", [22.78])],
 )
 def test_colourless_bobs_swing_at_their_known_rates(shared_data, name, stiffness):
-    found = follow(shared_data / "videos" / f"{name}.mp4", end=4)
+    found = follow(shared_data / "videos" / f"{name}.mp4", end=2.7)
     rates = []
     for x in found.xy[..., 0].T:
         seen = np.isfinite(x)

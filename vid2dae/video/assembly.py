@@ -11,7 +11,7 @@ from vid2dae.errors import InputError
 from vid2dae.series import Array, Indices
 from vid2dae.video.calibration import Calibration
 from vid2dae.video.choice import Choice, Target
-from vid2dae.video.cleaning import outward_order, partly_hidden, repeated_frames
+from vid2dae.video.cleaning import MANY_REPEATS, outward_order, partly_hidden, repeated_frames
 from vid2dae.video.cues import colour_name
 from vid2dae.video.frames import Clip
 from vid2dae.video.passes import Followed, Footage
@@ -169,13 +169,14 @@ def _is_leaving(marker: _Marker, rows: Indices, clip: Clip) -> bool:
 
 def _file_warnings(clip: Clip, followed: Followed, repeated: int) -> list[str]:
     rows = len(followed.t)
+    rate = (rows - 1) / np.ptp(followed.t)
     problems = {
         f"the file is cut short; the track ends at {followed.t[-1]:.2f} s": clip.cut_short,
         "part of the file is damaged and was skipped": clip.damaged and not clip.cut_short,
-        f"{clip.mended_times} frames have no usable time, and were spaced at {clip.rate:.4g} a second; "
+        f"{clip.mended_times} frames have no usable time, and were spaced at {rate:.4g} a second; "
         "if that is wrong, give --fps": clip.mended_times > 2,
         f"{repeated} frames repeat the one before and were left empty. The frame rate was probably changed, "
-        "which blurs the times: use the camera's own file if you have it": repeated > 0.02 * rows,
+        "which blurs the times: use the camera's own file if you have it": repeated > MANY_REPEATS * rows,
         f"the camera moves, and the background was lost in {len(followed.unsteady)} of {rows} frames, "
         "so positions may include its motion; use a tripod, or a background with more detail": (
             len(followed.unsteady) > 0.02 * rows

@@ -16,6 +16,8 @@ _BITE_SCATTERS = 6.0
 _STALL = 0.15
 _CLEAR_STEP = 0.7
 _LONGEST_REPEAT = 4
+# More than this share of repeats is no accident: the frame rate was converted.
+MANY_REPEATS = 0.02
 # A distance is fixed if it varies by less than this fraction of the motion across it.
 _RIGID = 0.08
 
@@ -57,6 +59,9 @@ def repeated_frames(xy: Array) -> Mask:
         stalled = onward & (around > _CLEAR_STEP) & (windows[:, 1:-1].max(axis=1) < _STALL * around)
         for offset in range(run):
             repeated[np.flatnonzero(stalled) + 2 + offset] = True
+    if repeated.mean() > MANY_REPEATS:  # then the doubtful stops, near turning points, are repeats too
+        beside = np.fmax(np.r_[length[1:], 0], np.r_[0, length[:-1]])
+        repeated[1:] |= (length < _STALL * beside) & (beside > _CLEAR_STEP / 3)
     return repeated
 
 

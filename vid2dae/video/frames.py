@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -127,7 +128,7 @@ class Clip:
         """Step through the frames, giving each one's seconds since the first, strictly increasing."""
         self.mended_times, self.damaged = 0, False
         origin, time = capture.get(cv2.CAP_PROP_POS_MSEC), 0.0
-        while True:
+        for steps in count():
             yield time
             if not capture.grab():
                 if not _grab_past_damage(capture):
@@ -137,7 +138,7 @@ class Clip:
             if stamp > time + 0.01 / self.rate:
                 time = stamp
             else:
-                time += 1 / self.rate
+                time += time / steps if steps else 1 / self.rate
                 self.mended_times += 1
 
     @contextmanager

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,7 +53,7 @@ def link(
     pieces = [_Piece(_without_false_start(tracklet.table(), radius), radius) for tracklet in tracklets]
     paths = np.full((rows, count, 4), np.nan)
     chains: list[list[_Piece]] = [[] for _ in range(count)]
-    for piece in sorted(_believed(pieces, rows, count, radius, starts), key=lambda piece: piece.t[0]):
+    for piece in sorted(_believed(pieces, rows, count, radius, starts), key=_start):
         costs = [_joining_cost(chain, piece) for chain in chains]
         marker = int(np.argmin(costs))
         if costs[marker] < math.inf:
@@ -64,12 +65,14 @@ def link(
 def _believed(
     pieces: list[_Piece], rows: int, count: int, radius: float, starts: Sequence[Array]
 ) -> list[_Piece]:
-    """The best pieces, never more than `count` at a time."""
+    """The best pieces, never more than `count` at a time, and each within reach of its neighbours in time."""
 
     def named(piece: _Piece) -> bool:
         return piece.rows[0] == 0 and any(math.dist(piece.xy[0], start) < 1.5 * radius for start in starts)
 
     kept: list[_Piece] = []
+    by_end: list[_Piece] = []
+    by_start: list[_Piece] = []
     in_view = np.zeros(rows, int)
     speed = 0.0
     for piece in sorted(pieces, key=lambda piece: (not named(piece), -piece.merit)):
@@ -78,22 +81,40 @@ def _believed(
             continue
         if not room.all():
             piece = _Piece(piece.table[_longest_run(room)], radius)
-        if named(piece) or _fits(piece, kept, count, radius, _SPEED_MARGIN * max(speed, piece.speed)):
+        ended, started = (
+            bisect_left(by_end, piece.t[0], key=_end),
+            bisect_right(by_start, piece.t[-1], key=_start),
+        )
+        sides = (
+            [(each, piece) for each in by_end[max(0, ended - count) : ended]],
+            [(piece, each) for each in by_start[started : started + count]],
+        )
+        if not kept:
+            fits = piece.moves
+        elif (
+            len(piece.t) < _CONVINCING or not piece.moves or piece.mismatch > max(_ODD, 2 * kept[0].mismatch)
+        ):
+            fits = any(_continues(*pair, radius) for side in sides for pair in side)
+        else:
+            fastest = _SPEED_MARGIN * max(speed, piece.speed)
+            fits = all(
+                len(side) < count or any(_reaches(*pair, radius, fastest) for pair in side) for side in sides
+            )
+        if fits or named(piece):
             kept.append(piece)
+            insort(by_end, piece, key=_end)
+            insort(by_start, piece, key=_start)
             in_view[piece.rows[0] : piece.rows[-1] + 1] += 1
             speed = max(speed, piece.speed)
     return kept
 
 
-def _fits(piece: _Piece, kept: list[_Piece], count: int, radius: float, speed: float) -> bool:
-    """Whether a marker could have got from the pieces already believed to this one, and on again."""
-    before = sorted((each for each in kept if each.t[-1] < piece.t[0]), key=lambda each: -each.t[-1])[:count]
-    after = sorted((each for each in kept if each.t[0] > piece.t[-1]), key=lambda each: each.t[0])[:count]
-    sides = [[(each, piece) for each in before], [(piece, each) for each in after]]
-    odd = bool(kept) and piece.mismatch > max(_ODD, 2 * kept[0].mismatch)
-    if len(piece.t) < _CONVINCING or not piece.moves or odd:
-        return any(_continues(*pair, radius) for side in sides for pair in side) or (not kept and piece.moves)
-    return all(len(side) < count or any(_reaches(*pair, radius, speed) for pair in side) for side in sides)
+def _start(piece: _Piece) -> float:
+    return piece.t[0]
+
+
+def _end(piece: _Piece) -> float:
+    return piece.t[-1]
 
 
 def _continues(first: _Piece, second: _Piece, radius: float) -> bool:

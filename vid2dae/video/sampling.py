@@ -19,6 +19,8 @@ _PROBE_CHANGE = 24
 _IDLE_WEIGHT = 0.05
 # Most early samples are dropped later, so they are taken up to this many times more sparsely.
 _THRIFT = 3.0
+# So that a very short clip loses no frame.
+_ALWAYS_KEPT = 8
 _GOLDEN_RATIO = 0.618034
 
 
@@ -48,7 +50,7 @@ class Sampler:
         if self.samples and frame.time < self._time + self._spacing:
             return
         self._advance(frame)
-        if self._clock < self._due:
+        if self._clock < self._due and len(self.samples) >= _ALWAYS_KEPT:
             return
         self.samples.append(Sample(frame.index, frame.time, self._view.cut(frame.image)))
         self._clocks.append(self._clock)

@@ -61,6 +61,8 @@ class Scene:
         even = [
             replace(each, picture=relit(each.picture, light.gains(meter(each.picture)))) for each in samples
         ]
+        kept = _of_one_scene([sample.picture for sample in even])
+        even, motions = [even[number] for number in kept], [motions[number] for number in kept]
         pictures = [sample.picture for sample in even]
         background = median(pictures)
         unrest = median([Cue("change").response(picture, background) for picture in _spread(pictures)])
@@ -77,6 +79,14 @@ def median(pictures: Sequence[Image]) -> Image:
         if len(lowest) <= len(chosen) // 2:
             lowest.append(picture)
     return lowest[-1].copy()
+
+
+def _of_one_scene(pictures: Sequence[Image]) -> list[int]:
+    """The pictures that are no title or fade. The first stays, since the user's points refer to it."""
+    meterings = np.array([meter(picture) for picture in pictures])
+    changed = (abs(meterings - np.median(meterings, axis=0)).max(axis=2) > 2 * LEAST_CHANGE).mean(axis=1)
+    kept = [number for number, share in enumerate(changed) if share < 0.5 or number == 0]
+    return kept if len(kept) > len(pictures) / 2 else list(range(len(pictures)))
 
 
 def _spread(pictures: Sequence[Image]) -> list[Image]:

@@ -35,8 +35,10 @@ _LEAST_SHAKE = 0.3
 # The camera moves if its motion is known in the first share of the pictures, and clear in the second.
 _LEAST_MEASURED = 0.7
 _LEAST_SHAKEN = 0.2
-# Levels by which a smoothed picture must change to count.
+# Levels by which a smoothed picture must change to count, and the share of a cell of the grid that must.
 _NOTICEABLE = 1.5
+_CELL_SHARE = 0.02
+_CELLS = 8
 # Compression makes corners wander each their own way; a shift must be this many times their scatter.
 _CLEAR_SHIFT = 3.0
 # If this share of the corners stays put, the camera did too, whatever the others did.
@@ -142,24 +144,28 @@ def camera_motion(pictures: Sequence[Image]) -> list[Array | None] | None:
     shaken = np.mean(np.array(shifts) > _LEAST_SHAKE) if shifts else 0.0
     if measured < _LEAST_MEASURED * len(pictures) or shaken < _LEAST_SHAKEN:
         return None
-    largest = np.argsort(shifts)[-3:] + 1
-    gain = sum(_gain(pictures[0], pictures[n], motion) for n in largest if (motion := motions[n]) is not None)
-    return motions if gain > 0 else None
+    largest = [
+        (pictures[n], motion) for n in np.argsort(shifts)[-3:] + 1 if (motion := motions[n]) is not None
+    ]
+    votes = sum(_explains(motion, pictures[0], picture) for picture, motion in largest)
+    return motions if votes > len(largest) / 2 else None
 
 
-def _gain(first: Image, later: Image, motion: Array) -> int:
-    """How many more pixels agree than disagree for undoing a motion.
+def _explains(motion: Array, first: Image, later: Image) -> bool:
+    """Whether undoing a motion makes two pictures agree better in many places, and worse in few.
 
     A large patterned object on a faint wall has all the corners, but the wall outvotes it here.
     """
-    before, after = (_broad_detail(picture) for picture in (first, later))
-    still = abs(after - before)
+    before, after = _broad_detail(first), _broad_detail(later)
     flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
     undone = cv2.warpPerspective(
         after, motion, after.shape[::-1], after.copy(), flags, cv2.BORDER_TRANSPARENT
     )
-    better = still - abs(undone - before)
-    return int(np.count_nonzero(better > _NOTICEABLE) - np.count_nonzero(better < -_NOTICEABLE))
+    gain = abs(after - before) - abs(undone - before)
+    cells = cv2.resize(
+        np.sign(gain) * (abs(gain) > _NOTICEABLE), (_CELLS, _CELLS), interpolation=cv2.INTER_AREA
+    )
+    return bool(np.mean(cells > _CELL_SHARE) > max(_LEAST_COVER, np.mean(cells < -_CELL_SHARE)))
 
 
 def _broad_detail(picture: Image) -> Image:
