@@ -3,8 +3,8 @@
     pip install pysindy
     python benchmarks/mechanics.py peers|speed [--quick]
 
-vid2dae gets the pixels and no options. PySINDy gets the angles about the true pivot, a library that holds
-the true terms, and whichever smoothing window and threshold turn out best for each draw.
+vid2dae gets the pixels and no options. PySINDy gets the angles about the true pivot, a smaller library that
+holds the true terms, and whichever smoothing window and threshold turn out best for each draw.
 """
 
 import argparse
@@ -23,8 +23,8 @@ from scipy.integrate import solve_ivp
 import vid2dae
 
 FPS, ARM = 60, 300.0
-THRESHOLDS = (0.01, 0.03, 0.06, 0.1, 0.15, 0.3)
-WINDOWS = (7, 15, 31)
+THRESHOLDS = (0.03, 0.1, 0.17, 0.4)
+WINDOWS = (5, 11, 25)
 OUTER = "(theta2_ddot*cos(theta1 - theta2) + theta2_dot**2*sin(theta1 - theta2))"
 INNER = "(theta1_ddot*cos(theta1 - theta2) - theta1_dot**2*sin(theta1 - theta2))"
 
@@ -86,9 +86,9 @@ def peer_library(names, q, v, a):
     libraries = {}
     for i, name in enumerate(names):
         terms = {f"{name}_dot": v[i], f"sin({name})": np.sin(q[i]), f"cos({name})": np.cos(q[i])}
-        terms |= {"quadratic": v[i] * abs(v[i]), "dry": np.sign(v[i])}
+        terms |= {"quadratic": v[i] * abs(v[i])}
         if len(names) == 1:
-            terms |= {name: q[i], "cube": q[i] ** 3}
+            terms |= {name: q[i]}
         else:
             bend, j = q[i] - q[1 - i], 1 - i
             terms |= {(OUTER, INNER)[i]: a[j] * np.cos(bend) + v[j] ** 2 * np.sin(bend)}
@@ -111,8 +111,8 @@ def peer(t, markers, truth, weak):
             library = ps.IdentityLibrary()
             if weak:
                 np.random.seed(0)  # noqa: NPY002 - PySINDy places its windows with the global generator
-                library = ps.WeakPDELibrary(library, spatiotemporal_grid=t, K=150, H_xt=window / FPS * 1.5)
-            model = ps.SINDy(ps.STLSQ(threshold, alpha=0), library, slope)
+                library = ps.WeakPDELibrary(library, spatiotemporal_grid=t, K=150, H_xt=0.5)
+            model = ps.SINDy(ps.STLSQ(threshold, alpha=0 if weak else 0.05), library, slope)
             speed, *others = terms.values()
             model.fit(speed[:, None], t=t, u=np.column_stack(others))
             found[name] = {term: k for term, k in zip(terms, model.coefficients()[0], strict=True) if k}

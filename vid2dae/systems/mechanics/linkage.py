@@ -215,7 +215,9 @@ def _recognise(marker: Marker, position: Array, limit: float) -> Guided | None:
     line, circle = shapes.fit_line(position), shapes.fit_circle(position)
     radius, doubt = circle.parameters[2], np.sqrt(circle.covariance[2, 2])
     bends = spread(position) > _FLATTEST_ARC * radius and doubt < 0.2 * radius
-    if circle.distance <= limit and bends and circle.steady_distance < 0.95 * line.steady_distance:
+    # A line can seem to fit a fading swing by setting the wide part aside.
+    is_better = circle.steady_distance < 0.95 * line.steady_distance or circle.on.sum() > 1.03 * line.on.sum()
+    if circle.distance <= limit and bends and is_better:
         return Arm(marker=marker, shape=circle)
     if line.distance <= limit:
         return Slide(marker=marker, shape=line)

@@ -111,7 +111,8 @@ def _is_earned(square: Fit, skew: Fit, is_no_circle: bool) -> bool:
     ratio = square.chi_square / skew.chi_square
     if is_white:
         return bool(count * np.log(ratio) > _PRICE)
-    matters = abs(skew.parameters[0] - square.parameters[0]) > _SMALLEST_BIAS * abs(square.parameters[0])
+    bias = abs(skew.parameters[0] - square.parameters[0])
+    matters = bias > max(_SMALLEST_BIAS * abs(square.parameters[0]), 2 * skew.stderr[0])
     return ratio > 4 and (matters or is_no_circle)
 
 

@@ -29,6 +29,13 @@ class Prediction:
     steps: int
 
 
+def tolerance(solution: Solution) -> float:
+    """`HOLDS`, or up to twice that for a chain so noisy that its start is already off by as much."""
+    if not any(term.inertia for term in solution.equations.terms):
+        return HOLDS
+    return float(np.clip(4 * np.max(solution.white / solution.motion), HOLDS, 2 * HOLDS))
+
+
 def predict(solution: Solution, may_be_chaotic: bool) -> Prediction:
     """Find how long simulations from typical starts hold.
 
@@ -51,7 +58,7 @@ def predict(solution: Solution, may_be_chaotic: bool) -> Prediction:
     longest = int(np.bincount(samples.run).max())
     steps = _simulate(solution, states, starts, min(longest, _MOST_STEPS), until_astray=True)[1]
     prediction = _replay(solution, steps, restarted=steps < longest, size=solution.motion)
-    while prediction.error > HOLDS and prediction.steps > 5:
+    while prediction.error > tolerance(solution) and prediction.steps > 5:
         prediction = _replay(solution, int(0.75 * prediction.steps), restarted=True, size=solution.motion)
     return prediction
 
@@ -111,7 +118,7 @@ def _simulate(
     t, run, rate = solution.samples.t, solution.samples.run, solution.equations.rate
     substeps = substeps_for(np.diff(t).clip(0), pace(rate, solution.fit.states, solution.coefficients) / 2)
     continues = np.append(np.diff(run) == 0, False)
-    states = states.copy()
+    states, limit = states.copy(), tolerance(solution) ** 2
     rows, state, total = starts, states[:, starts], np.zeros(len(starts))
     with np.errstate(all="ignore"):
         for step in range(1, steps):
@@ -124,6 +131,6 @@ def _simulate(
             states[:, rows] = state
             if until_astray:
                 total = total + _square_error(solution, state, rows, solution.motion)
-                if step >= 4 and step % (step // 20 + 1) == 0 and np.median(total) > HOLDS**2 * (step + 1):
+                if step >= 4 and step % (step // 20 + 1) == 0 and np.median(total) > limit * (step + 1):
                     return states, step
     return states, steps

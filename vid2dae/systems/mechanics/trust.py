@@ -6,10 +6,9 @@ import numpy as np
 
 from vid2dae.model.parts import Alternative
 from vid2dae.systems.mechanics.analysis import Analysis
-from vid2dae.systems.mechanics.choice import independent_samples
 from vid2dae.systems.mechanics.joints import Arm, ObliqueArm, Slide
 from vid2dae.systems.mechanics.library import Role
-from vid2dae.systems.mechanics.prediction import HOLDS
+from vid2dae.systems.mechanics.prediction import HOLDS, tolerance
 
 # Periods for which a prediction must hold. A practised hand keeps time for three; chaos allows under one.
 _STEADY_PERIODS, _FADING_PERIODS, _CHAOTIC_PERIODS = 5.0, 1.5, 0.3
@@ -30,7 +29,7 @@ def objection(analysis: Analysis) -> str | None:
     is_chain = any(term.inertia for term in terms)
     needed = _CHAOTIC_PERIODS if is_chain else _FADING_PERIODS if _fades(analysis) else _STEADY_PERIODS
     is_brief = periods_followed(analysis) < needed
-    if prediction.error > HOLDS or (prediction.restarted and is_brief):
+    if prediction.error > tolerance(solution) or (prediction.restarted and is_brief):
         return f"the best equation soon loses the motion; {_OUTSIDE}"
     if is_brief and (reason := _too_brief(analysis)):
         return reason
@@ -81,7 +80,8 @@ def _too_brief(analysis: Analysis) -> str | None:
     """Any smooth motion obeys some law for a moment, so a brief fit must be plain, close and unselective."""
     solution = analysis.solution
     terms, first = solution.equations.terms, analysis.joints[0]
-    error = 0.0 if independent_samples(solution.fit.residual)[1] else analysis.prediction.error
+    chance = 4 * np.sqrt(2 / len(solution.samples.t)) * np.mean((solution.white / solution.motion) ** 2)
+    error = np.sqrt(max(analysis.prediction.error**2 - chance, 0))
     is_constant = bool(terms) and not any(c.term.variables for c in terms)
     if _clearance(analysis) < _BRIEFLY_CLEAR_OF_NOISE:
         return "the motion is too brief for its noise"
