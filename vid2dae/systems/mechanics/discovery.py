@@ -69,7 +69,7 @@ def _without_outliers(series: TimeSeries) -> TimeSeries:
         position = values[:, columns]
         level = float(noise[:, columns].max())
         lost = cleaning.outliers(series.t, series.run, position, level) | ~complete(position)
-        values[np.ix_(np.flatnonzero(lost), columns)] = np.nan
+        values[np.flatnonzero(lost)[:, None], columns] = np.nan
     return replace(series, values=values)
 
 

@@ -16,6 +16,7 @@ _CLOSE = 0.025  # share of the motion that a brief record, or an unusual term, m
 _STRAIGHT = 0.003  # the same, for motion that is called uniform
 _BEND = 0.08  # share of its departure from uniform motion that a flight may leave unexplained
 _CLEAR_OF_NOISE, _BRIEFLY_CLEAR_OF_NOISE = 3.0, 25.0  # RMS motion over white noise
+_ROUGH = 0.04  # share of the motion missed that the user should hear of
 _SHARP = 0.25  # relative standard error beyond which a main coefficient says nothing
 _OUTSIDE = "a hand, chance or a force outside the library may be driving it"
 
@@ -136,6 +137,11 @@ def alternatives(analysis: Analysis) -> Iterator[Alternative]:
 def caveats(analysis: Analysis) -> Iterator[str]:
     """What the user should know even though the equations hold."""
     joint, *others = analysis.joints
+    if analysis.prediction.error > _ROUGH and not any(c.inertia for c in analysis.solution.equations.terms):
+        yield (
+            f"The simulation misses {analysis.prediction.error:.0%} of the motion, beyond the noise. "
+            "A weaker force or a distortion of the picture is unaccounted for."
+        )
     periods = periods_followed(analysis)
     if others or not periods:
         return
