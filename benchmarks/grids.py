@@ -9,12 +9,14 @@ import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from vid2dae import Model, discover
+from vid2dae.errors import Vid2daeWarning
 from vid2dae.systems.grid import ieee, random_grid
 from vid2dae.tables import write_csv
 
@@ -52,7 +54,7 @@ def header(*names):
 
 def recovery(quick):
     """IEEE-39 with weak kicks."""
-    grid, count = ieee(39), 1 if quick else 3
+    grid, count = ieee(39), 1 if quick else 2
     lines = true_lines(grid)
     header(
         "SNR (dB)", "Kicks", "Balances right, of 49", "Status ok", "False lines", "Median error of strengths"
@@ -90,7 +92,7 @@ def scarce(quick):
 def size(quick, nodes):
     """The whole `vid2dae discover` process, on a CSV file of 20 weak kicks at 30 dB. Needs Linux or macOS."""
     header("Grid", "Nodes", "Status", "Balances right", "Wall time (s)", "CPU time (s)", "Peak memory (MB)")
-    grids = [ieee(9)] if quick else [ieee(9), ieee(39), random_grid(150), random_grid(500)]
+    grids = [ieee(9), ieee(39)] + [random_grid(n) for n in (() if quick else (150, 500))]
     for grid in map(random_grid, nodes) if nodes else grids:
         with tempfile.TemporaryDirectory() as folder:
             data, result = Path(folder, "grid.csv"), Path(folder, "model.json")
@@ -115,6 +117,7 @@ if __name__ == "__main__":
     parser.add_argument("--quick", action="store_true")
     parser.add_argument("--nodes", type=int, nargs="+", help="the random grids to time, instead of the usual")
     args = parser.parse_args()
+    warnings.simplefilter("ignore", Vid2daeWarning)  # the tables count what they warn of
     for table in [args.table] if args.table else ["recovery", "scarce", "size"]:
         if table == "size":
             size(args.quick, args.nodes)

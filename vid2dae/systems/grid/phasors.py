@@ -77,6 +77,8 @@ def _complete_layout(table: TimeSeries, options: Options) -> Layout:
         )
     if len(table) < _FEWEST_SAMPLES:
         raise InputError(f"{table.source} has {len(table)} rows, too few to find a grid's lines")
+    if table.time_unit == "frame":
+        raise InputError(f"{table.source} has no times, which H and D depend on; give the rate with --fps")
     nodes = found.nodes
     for names in found.columns.values():
         for node in [
