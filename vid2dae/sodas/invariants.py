@@ -39,7 +39,7 @@ def find_invariants(
         return found
     search = Search(Moments(windows, terms, per_run=True), complexity)
     while invariant := search.propose(Reduction(terms, found, complexity), [*binding, *found]):
-        if invariant.is_long and _may_lack_a_term(windows, invariant, terms):
+        if _may_lack_a_term(windows, invariant, terms):
             invariant = replace(invariant, doubtful=True)
         if not invariant.doubtful or invariant.leading.degree == 1:
             found.append(invariant)

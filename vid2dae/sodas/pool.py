@@ -27,6 +27,8 @@ BEAM, MOST_SUBSETS = 150, 1500
 MOST_HOLDING = 15
 # A set's size counts each term as 1, each degree above the first and each variable as this.
 DEGREE_SIZE, VARIABLE_SIZE = 1.5, 0.75
+# A power would otherwise look simpler than a product, and powers approximate any curve.
+REPEAT_SIZE = 1.0
 # The cost that outweighs one unit of size.
 SIZE_PRICE = 8.0
 # Misfits of true relations scatter by this many standard deviations, which must not decide their order.
@@ -112,7 +114,13 @@ class Pool:
 
     def _size(self, support: Support) -> float:
         curved = sum(max(self.terms[j].degree - 1, 0) for j in support)
-        return len(support) + DEGREE_SIZE * curved + VARIABLE_SIZE * len(self.variables(support))
+        repeats = sum(power - 1 for j in support for _, power in self.terms[j].powers)
+        return (
+            len(support)
+            + DEGREE_SIZE * curved
+            + REPEAT_SIZE * repeats
+            + VARIABLE_SIZE * len(self.variables(support))
+        )
 
     def _offer(self, supports: Indices) -> None:
         """Pool those sets, all of one length, that are promising and need each of their terms."""

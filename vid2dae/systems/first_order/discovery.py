@@ -20,7 +20,7 @@ from vid2dae.sodas.smoothing import smooth
 from vid2dae.systems.first_order.assembly import assemble
 from vid2dae.systems.first_order.cleaning import clean
 from vid2dae.systems.first_order.conserved import conserving
-from vid2dae.systems.first_order.draft import Draft
+from vid2dae.systems.first_order.draft import HOPELESS, MOST_TERMS, Draft
 from vid2dae.systems.first_order.known import as_weights
 from vid2dae.systems.first_order.priors import Findings, Priors
 from vid2dae.systems.first_order.rates import Libraries, difficulty, find_rates
@@ -99,11 +99,16 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
         for term in rule.terms[1:]
     ]
     slack = np.array([findings.tolerance.get(name, 0.0) for name in series.names])
-    outcome = refine(tied(system, exact), series, np.hypot(findings.noise, slack), smoothed)
-    if options.method == "auto" and not Draft(findings, smoothed, rules, motions, outcome).is_hopeless:
+    promising = all(len(m.terms) <= MOST_TERMS and m.unexplained < HOPELESS for m in motions)
+    outcome = refine(tied(system, exact), series, np.hypot(findings.noise, slack), smoothed, fit=promising)
+    if (
+        options.method == "auto"
+        and outcome.fit.slopes.size
+        and outcome.error < HOPELESS + _noise_share(findings)
+    ):
         outcome = revise(outcome, priors.required_terms(findings))
     draft = Draft(findings, smoothed, rules, motions, outcome)
-    if not draft.follows:
+    if not draft.follows or not outcome.fit.slopes.size:
         return draft
     system = outcome.fit.system
     laws, balances = priors.ties(system), conserving(system, draft.errors) if priors.counts_particles else []
@@ -119,6 +124,10 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
         outcome,
         objections=tuple(priors.objections(outcome.fit.system, findings)),
     )
+
+
+def _noise_share(findings: Findings) -> float:
+    return float(np.mean(findings.noise / np.nanstd(findings.series.values, axis=0)))
 
 
 def _is_exact(relation: Relation) -> bool:

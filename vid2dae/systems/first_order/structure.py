@@ -19,8 +19,9 @@ POINTS = 500
 
 
 def is_usable(relation: Relation) -> bool:
-    """Whether to build the DAE on it. A doubtful relation may be an accident if long, but not if short."""
-    return relation.holds and not (relation.doubtful and relation.is_long)
+    """Whether to build the DAE on it. In doubt, only if it is short and gives some variable outright."""
+    is_simple = not relation.is_long and any(term.degree == 1 for term in relation.terms)
+    return relation.holds and (is_simple or not relation.doubtful)
 
 
 def by_structure(relations: Sequence[Relation], names: Sequence[str]) -> dict[str, tuple[int, int]]:

@@ -91,8 +91,11 @@ class Outcome:
         return np.nansum((table / spread) ** 2, axis=0) / np.maximum(np.sum(~np.isnan(table), axis=0), 1)
 
 
-def refine(system: System, series: TimeSeries, noise: Array, smoothed: TimeSeries) -> Outcome:
-    """Fit pieces short enough for the first guess to follow, then longer ones until chaos stops that."""
+def refine(system: System, series: TimeSeries, noise: Array, smoothed: TimeSeries, *, fit: bool) -> Outcome:
+    """Fit pieces short enough for the first guess to follow, then longer ones until chaos stops that.
+
+    Without `fit`, whole runs are only simulated.
+    """
     noise = np.hypot(noise, FLOOR * np.nanstd(series.values, axis=0))
     longest = max(rows.stop - rows.start for rows in series.runs())
     counts = [CUT**k for k in range(12) if k == 0 or longest / CUT**k >= SHORTEST]
@@ -108,7 +111,7 @@ def refine(system: System, series: TimeSeries, noise: Array, smoothed: TimeSerie
         starts = system.state(dict(zip(series.names, first.T, strict=True)))
         return Outcome(pieces.simulate(system, starts), pieces, rows, restarted=count > 1)
 
-    guesses = ((k, attempt(system, count, None)) for k, count in enumerate(counts))
+    guesses = ((k, attempt(system, count, None)) for k, count in enumerate(counts if fit else []))
     level = next(
         (k for k, guess in guesses if _closeness(guess) > (MOSTLY if k + 1 < len(counts) else PARTLY)), None
     )
