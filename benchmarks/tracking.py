@@ -26,7 +26,7 @@ FPS = 30
 PERIOD = 2  # seconds; one swing is rendered, and repeated to make a clip of any length
 RADIUS = 0.025  # of the picture's height
 # The slow methods are run on this many frames, and their time is scaled to the clip.
-FRAMES_RUN = {"read": None, "hsv": 120, "trackpy": 6}
+FRAMES_RUN = {"read": None, "hsv": 120, "trackpy": 8}
 NAMES = {"read": "read loop", "hsv": "full-frame HSV", "trackpy": "trackpy"}
 
 
@@ -68,9 +68,9 @@ def by_hsv(frame):
 def by_trackpy(frame):
     """Told the marker's size, and given blue less red, in which it is the only bright spot."""
     blue = cv2.subtract(frame[..., 0], frame[..., 2])
-    spots = sys.modules["trackpy"].locate(
-        blue, int(2.6 * RADIUS * len(frame)) | 1, topn=1, characterize=False
-    )
+    radius = RADIUS * len(frame)
+    settings = {"diameter": int(2.6 * radius) | 1, "noise_size": radius / 4, "topn": 1, "characterize": False}
+    spots = sys.modules["trackpy"].locate(blue, **settings)
     return spots.x.iloc[0], spots.y.iloc[0]
 
 
@@ -130,7 +130,7 @@ def compare(label, clip, folder, methods, size=None):
 
 def main(quick, clips):
     methods = [method for method in NAMES if method != "trackpy" or find_spec("trackpy")]
-    seconds = 6 if quick else 30
+    seconds = 6 if quick else 24
     print("| Clip | Method | Time (s) | × read loop | CPU (s) | Peak (MB) | RMS error (px) |")
     print("|---|---|---:|---:|---:|---:|---:|")
     with tempfile.TemporaryDirectory() as name:

@@ -73,10 +73,11 @@ class Clip:
         """The frames from `start` to `end` seconds, at least `spacing` apart, decoded ahead of their use."""
         ready: queue.Queue[Frame | BaseException | None] = queue.Queue(_AHEAD)
         stop = threading.Event()
+        spare: list[Image] = []  # the picture given back last is used first, while it is still in the cache
 
         def decode() -> None:
             try:
-                with closing(self._decoded(start, end, spacing, stop.is_set)) as decoded:
+                with closing(self._decoded(start, end, spacing, spare, stop.is_set)) as decoded:
                     for frame in decoded:
                         ready.put(frame)
                 ready.put(None)
@@ -90,6 +91,7 @@ class Clip:
                 if isinstance(item, BaseException):
                     raise item
                 yield item
+                spare.append(item.image)
         finally:
             stop.set()
             while not ready.empty():  # makes room for the decoder's last words
@@ -105,10 +107,8 @@ class Clip:
         raise InputError(f"{self.path} has no frame {index}; has it changed since it was tracked?")
 
     def _decoded(
-        self, start: float, end: float, spacing: float, stopped: Callable[[], bool]
+        self, start: float, end: float, spacing: float, spare: list[Image], stopped: Callable[[], bool]
     ) -> Generator[Frame]:
-        # One buffer for each place in the queue, one being filled and one in use.
-        buffers: list[Image | None] = [None] * (_AHEAD + 2)
         slack = 0.01 / self.rate  # so that a time printed to a few digits still names its frame
         due = start - slack
         with self._at_first_frame() as capture:
@@ -117,10 +117,9 @@ class Clip:
                     return
                 if time < due:
                     continue
-                image = capture.retrieve(buffers.pop(0))[1]
+                image = capture.retrieve(spare.pop() if spare else None)[1]
                 if image is None or image.shape[:2] != (self.height, self.width):
                     raise InputError(f"{self.path}: the picture changes size at {time:.2f} s; use --end")
-                buffers.append(image)
                 due = time + spacing
                 yield Frame(index, time, image)
 
