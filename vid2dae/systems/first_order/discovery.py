@@ -101,11 +101,9 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
     slack = np.array([findings.tolerance.get(name, 0.0) for name in series.names])
     promising = all(len(m.terms) <= MOST_TERMS and m.unexplained < HOPELESS for m in motions)
     outcome = refine(tied(system, exact), series, np.hypot(findings.noise, slack), smoothed, fit=promising)
-    if (
-        options.method == "auto"
-        and outcome.fit.slopes.size
-        and outcome.error < HOPELESS + _noise_share(findings)
-    ):
+    draft = Draft(findings, smoothed, rules, motions, outcome)
+    is_near = draft.follows or (not outcome.restarted and max(outcome.excess.values()) < HOPELESS)
+    if options.method == "auto" and outcome.fit.slopes.size and is_near:
         outcome = revise(outcome, priors.required_terms(findings))
     draft = Draft(findings, smoothed, rules, motions, outcome)
     if not draft.follows or not outcome.fit.slopes.size:
@@ -124,10 +122,6 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
         outcome,
         objections=tuple(priors.objections(outcome.fit.system, findings)),
     )
-
-
-def _noise_share(findings: Findings) -> float:
-    return float(np.mean(findings.noise / np.nanstd(findings.series.values, axis=0)))
 
 
 def _is_exact(relation: Relation) -> bool:

@@ -21,7 +21,9 @@ MOST_STEPS = 6000
 # A state this many spreads from its start has run away, and is held there so that other pieces go on.
 RUNAWAY = 1e3
 # A fit stops after this many iterations, or evaluations of the rates: a good one needs a third of either.
-MOST_ITERATIONS, MOST_EVALUATIONS = 15, 12_000
+MOST_ITERATIONS, MOST_WORK = 15, 20_000
+# An evaluation counts once more for each this many numbers in the state.
+OVERHEAD = 1000
 # A step that lowers χ² by less than this, per unit of reduced χ², is a fraction of a standard error.
 SETTLED = 0.5
 # Levenberg-Marquardt damping: the first value, and the one at which it gives up.
@@ -48,7 +50,7 @@ class Pieces:
         self.series, self.noise, self.rows = series, noise, list(series.runs())
         self.elapsed = series.t - series.t[[rows.start for rows in self.rows]][series.run]
         self.spread = dict(zip(series.names, np.nanstd(series.values, axis=0), strict=True))
-        self._evaluations = 0
+        self._work = 0.0
         self.weight = np.where(np.isfinite(series.values), 1 / noise, 0.0)
 
     def simulate(self, system: System, starts: Array, *, slopes: bool = False) -> Fit:
@@ -68,13 +70,13 @@ class Pieces:
 
     def refine(self, system: System, starts: Array) -> Fit:
         """The least-squares fit nearest these first guesses."""
-        self._evaluations = 0
+        self._work = 0.0
         fit, damping = self.simulate(system, starts, slopes=True), FIRST_DAMPING
-        budget = max(MOST_EVALUATIONS, 3 * self._evaluations)
+        budget = max(MOST_WORK, 2.5 * self._work)
         for _ in range(MOST_ITERATIONS):
             if not np.isfinite(fit.chi_square + fit.slopes.sum()) or damping > MOST_DAMPING:
                 break
-            if self._evaluations > budget:
+            if self._work > budget:
                 break
             moves, step, gain = self._step(fit, damping)
             if gain < SETTLED * max(1.0, fit.chi_square / np.count_nonzero(self.weight)):
@@ -145,7 +147,7 @@ class Pieces:
         times = clock[order]
 
         def rates(_: float, flat: Array) -> Array:
-            self._evaluations += 1
+            self._work += 1 + flat.size / OVERHEAD
             state = flat.reshape(shape).T
             brake = 1 + np.sum(((state - starts) / (RUNAWAY * sizes[:, None, None])) ** 4, axis=0) ** 2
             return (system.rate(state) * lengths[:, None] / brake).T.ravel()

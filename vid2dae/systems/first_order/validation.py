@@ -24,6 +24,8 @@ CUT, SHORTEST = 4, 5
 CLOSE, MOSTLY, PARTLY = 0.5, 0.9, 0.6
 # Longer pieces have lost the data if the error grows by this factor.
 WORSE = 1.5
+# A fit that misses short pieces by this share of a spread will not follow longer ones.
+LOST = 0.06
 # Once a change of the start grows this much along a piece, the motion is chaotic at that length.
 MOST_GROWTH = 300.0
 # Chance and the noise estimate's own error may raise a mean square by this factor.
@@ -119,6 +121,8 @@ def refine(system: System, series: TimeSeries, noise: Array, smoothed: TimeSerie
         return attempt(system, 1, None)
     outcome = _refined(attempt(system, counts[level], None))
     for count in counts[:level][::-1]:
+        if max(outcome.excess.values()) > LOST:
+            break
         guess = attempt(outcome.fit.system, count, outcome)
         may_be_chaos = outcome.growth**CUT > MOST_GROWTH
         if may_be_chaos and _closeness(guess) < MOSTLY and outcome.growth > MOST_GROWTH / 10:
