@@ -42,31 +42,43 @@ DIGITS = 9
 
 
 def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
-    degree = DEGREE if options.degree is None else options.degree
-    empty = [name for name in series.names if not np.isfinite(series[name]).any()]
-    if empty:
+    finder = _finder(series, options)
+    cleaned, noise, outliers = clean(series)
+    finder.set_params(noise=noise).fit(cleaned)
+    if still := sorted(finder.constants_.keys() & {n for r in finder.relations_ for n in r.variables}):
+        raise InputError(
+            f"{', '.join(still)} is constant in {series.source}; write its value in the known relation"
+        )
+    moving = [j for j, name in enumerate(series.names) if name not in finder.constants_]
+    cleaned = cleaned.select([series.names[j] for j in moving])
+    findings = priors.restate(
+        Findings(cleaned, noise[:, moving], finder.relations_, finder.invariants_), finder
+    )
+    return assemble(_best_draft(findings, options, priors), series, finder, options, priors, outliers)
+
+
+def _finder(series: TimeSeries, options: Options) -> AlgebraicFinder:
+    if empty := [name for name in series.names if not np.isfinite(series[name]).any()]:
         raise InputError(f"{series.source} has no values of {', '.join(empty)}; leave it out (--states)")
-    finder = AlgebraicFinder(
-        polynomials(series.names, degree),
+    return AlgebraicFinder(
+        polynomials(series.names, DEGREE if options.degree is None else options.degree),
         n_constraints=options.constraints,
         known=[as_weights(text, series.names) for text in options.known],
         algebraic=options.algebraic,
         method=options.method,
     )
-    cleaned, noise, outliers = clean(series)
-    finder.set_params(noise=noise).fit(cleaned)
-    moving = [j for j, name in enumerate(series.names) if name not in finder.constants_]
-    cleaned = cleaned.select([series.names[j] for j in moving])
-    findings = Findings(cleaned, noise[:, moving], finder.relations_, finder.invariants_)
-    findings = priors.restate(findings, finder)
+
+
+def _best_draft(findings: Findings, options: Options, priors: Priors) -> Draft:
+    """The DAE with the domain's approximate relations if that is a plain one, and otherwise without."""
     rough = priors.approximate(findings) if options.method == "auto" else None
-    if rough and options.constraints is not None and len(rough.relations) > options.constraints:
-        rough = None
-    draft = _draft(rough, options, priors) if rough else None
-    if draft is None or not draft.is_plain(priors.likely_terms(draft.findings)):
-        exact = _draft(replace(findings, notes=rough.remarks if rough else ()), options, priors)
-        draft = draft if draft and exact.faults else exact
-    return assemble(draft, series, finder, options, priors, outliers)
+    if rough is None or (options.constraints is not None and len(rough.relations) > options.constraints):
+        return _draft(findings, options, priors)
+    draft = _draft(rough, options, priors)
+    if draft.is_plain(priors.likely_terms(rough)):
+        return draft
+    exact = _draft(replace(findings, notes=rough.remarks), options, priors)
+    return draft if exact.faults else exact
 
 
 def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
@@ -79,49 +91,57 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
     order = _preference(findings, relations, options, priors)
     rules = assign(relations, [r for r in findings.invariants if not r.doubtful], order, smoothed)
     algebraic = [rule.variable for rule in rules.values()]
+    differential = [name for name in series.names if name not in algebraic]
     libraries = _libraries(findings, [r for r in rules if not r.values], algebraic, options, priors)
     try:
-        motions = find_rates(
-            findings, [n for n in series.names if n not in algebraic], libraries, options.method
+        draft = Draft(
+            findings, smoothed, rules, find_rates(findings, differential, libraries, options.method)
         )
     except InputError as error:
         return Draft(findings, smoothed, rules, [], obstacle=str(error))
-    rates = tuple(Rule(motion.variable, motion.terms, motion.coefficients) for motion in motions)
-    if not any(rule.terms for rule in rates) or not is_complete(smoothed.values).any():
-        return Draft(findings, smoothed, rules, motions)
-    system = System(
-        rates, tuple(rules.values()), {name: float(np.nanmedian(series[name])) for name in algebraic}
+    if not any(motion.terms for motion in draft.motions) or not is_complete(smoothed.values).any():
+        return draft
+    return _refined(draft, options, priors)
+
+
+def _refined(draft: Draft, options: Options, priors: Priors) -> Draft:
+    """Fit the weights by simulation, revise the terms, and impose the exact conditions that the data allow."""
+    findings = draft.findings
+    slack = np.array([findings.tolerance.get(name, 0.0) for name in findings.series.names])
+    promising = all(len(m.terms) <= MOST_TERMS and m.unexplained < HOPELESS for m in draft.motions)
+    outcome = refine(
+        _system(draft), findings.series, np.hypot(findings.noise, slack), draft.smoothed, fit=promising
     )
-    exact = [
-        Tie(((1.0, rule, term),), float(f"{rule.weight(term):.{DIGITS}g}"))
-        for relation, rule in rules.items()
-        if _is_exact(relation) or (findings.tolerance and relation.leading.degree == 1)
-        for term in rule.terms[1:]
-    ]
-    slack = np.array([findings.tolerance.get(name, 0.0) for name in series.names])
-    promising = all(len(m.terms) <= MOST_TERMS and m.unexplained < HOPELESS for m in motions)
-    outcome = refine(tied(system, exact), series, np.hypot(findings.noise, slack), smoothed, fit=promising)
-    draft = Draft(findings, smoothed, rules, motions, outcome)
+    draft = replace(draft, outcome=outcome)
+    if not outcome.fit.slopes.size:  # it was too far off to be fitted
+        return draft
     is_near = draft.follows or (not outcome.restarted and max(outcome.excess.values()) < HOPELESS)
-    if options.method == "auto" and outcome.fit.slopes.size and is_near:
+    if options.method == "auto" and is_near:
         outcome = revise(outcome, priors.required_terms(findings))
-    draft = Draft(findings, smoothed, rules, motions, outcome)
-    if not draft.follows or not outcome.fit.slopes.size:
+        draft = replace(draft, outcome=outcome)
+    if not draft.follows:
         return draft
     system = outcome.fit.system
     laws, balances = priors.ties(system), conserving(system, draft.errors) if priors.counts_particles else []
-    for ties in ([*laws, *balances], laws, balances):
-        if (stricter := refit_with(outcome, ties)) is not outcome:
-            outcome = stricter
-            break
-    return Draft(
-        findings,
-        smoothed,
-        rules,
-        motions,
-        outcome,
-        objections=tuple(priors.objections(outcome.fit.system, findings)),
-    )
+    attempts = (refit_with(outcome, ties) for ties in ([*laws, *balances], laws, balances))
+    final = next((stricter for stricter in attempts if stricter is not outcome), outcome)
+    return replace(draft, outcome=final, objections=tuple(priors.objections(final.fit.system, findings)))
+
+
+def _system(draft: Draft) -> System:
+    """The first guess, with the weights held that a simulation would only blur."""
+    findings = draft.findings
+    rates = tuple(Rule(motion.variable, motion.terms, motion.coefficients) for motion in draft.motions)
+    guesses = {
+        rule.variable: float(np.nanmedian(findings.series[rule.variable])) for rule in draft.rules.values()
+    }
+    held = [
+        Tie(((1.0, rule, term),), float(f"{rule.weight(term):.{DIGITS}g}"))
+        for relation, rule in draft.rules.items()
+        if _is_exact(relation) or (findings.tolerance and relation.leading.degree == 1)
+        for term in rule.terms[1:]
+    ]
+    return tied(System(rates, tuple(draft.rules.values()), guesses), held)
 
 
 def _is_exact(relation: Relation) -> bool:
