@@ -196,3 +196,7 @@ def test_it_is_a_scikit_learn_estimator():
 def test_refusals_name_the_cause(enzyme, options, rows, message):
     with pytest.raises(InputError, match=message):
         AlgebraicFinder(**options).fit(enzyme()[:rows])
+
+
+def test_runs_too_short_to_show_their_noise_give_only_doubtful_relations(enzyme):
+    assert {relation.doubtful for relation in AlgebraicFinder().fit(enzyme(4, 0.02)).relations_} == {True}

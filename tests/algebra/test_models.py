@@ -147,3 +147,16 @@ def test_concentrations_are_recognised(enzyme):
     table = enzyme(noise=0.1)
     assert reactions.recognises(TimeSeries.from_frame(table), Options())
     assert not reactions.recognises(TimeSeries.from_frame(table.assign(A=table.A - 10)), Options())
+
+
+def test_a_run_of_one_row_is_left_out(enzyme):
+    table = enzyme(noise=0.03)
+    model = discover(table[(table.run != 2) | (table.t == 0)])
+    assert model.simulate().run.nunique() == 4
+
+
+def test_columns_measured_in_turn_give_relations_and_a_reason(enzyme):
+    table = enzyme(noise=0.03)
+    model = discover(table.assign(A=table.A[::2], B=table.B[1::2]))
+    assert (model.status, len(model.constraints)) == ("partial", 2)
+    assert "too few rows" in model.warnings[0]

@@ -44,9 +44,9 @@ def test_the_condition_number_stops_it_at_two_relations_on_clean_data(enzyme, op
         )
 
 
-@pytest.mark.parametrize("smoothing", ["savgol", "spline"])
-def test_a_given_count_in_noise(enzyme, smoothing):
-    finder = AlgebraicFinder(method="paper", n_constraints=2, smoothing=smoothing, algebraic=["AE"])
+@pytest.mark.parametrize(("smoothing", "count"), [("savgol", None), ("spline", 2)])
+def test_both_relations_in_noise(enzyme, smoothing, count):
+    finder = AlgebraicFinder(method="paper", n_constraints=count, smoothing=smoothing, algebraic=["AE"])
     conservation, binding = finder.fit(enzyme(300, 0.03)).relations_
     assert conservation.coefficients == pytest.approx([1, 1, -2], rel=0.02)
     assert binding.coefficients == pytest.approx([1, 5.5, -11], rel=0.02)

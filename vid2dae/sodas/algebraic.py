@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 
 # With fewer rows, noise cannot be told from signal.
 LEAST_ROWS = 6
+# A misfit this small is rounding error.
+EXACT_MISFIT = 0.01
 # Once this many long relations are doubtful, any further one would be too.
 MOST_ACCIDENTS = 2
 
@@ -89,7 +91,7 @@ class AlgebraicFinder(BaseEstimator):
         threshold: float | None = None,
         score: str = "r2",
         smoothing: str | None = "savgol",
-        condition_gain: float = 1.5,
+        condition_gain: float = 1.01,
     ) -> None:
         self.library = library
         self.degree = degree
@@ -159,6 +161,9 @@ class AlgebraicFinder(BaseEstimator):
             found = without_level_sets(self._windows, library, found, complexity)
             self.invariants_ = find_invariants(self._windows, terms, found, complexity)
             reduction = Reduction(library, found, complexity)
+        if np.bincount(rows.run).max() < LEAST_ROWS:
+            # The estimated noise is then mostly signal, and lets false relations pass.
+            found = [replace(r, doubtful=r.doubtful or r.misfit > EXACT_MISFIT) for r in found]
         self.relations_ = found + [relation for relation in given if not relation.holds]
         self.library_, self.refinements_ = reduction.library, spectra(moments, reduction)
 

@@ -20,8 +20,6 @@ SINGULAR = 1e8
 # The front of error against terms is past its knee once a term gains less than this factor,
 # unless more than this share of the variance is still unexplained.
 STEEP, POOR = 5.0, 1e-3
-# The Pareto knee: refinements stop when one gains less than this share of the best gain, in logarithms.
-KNEE = 0.3
 
 
 @dataclass
@@ -57,10 +55,13 @@ class PaperSearch:
             found, key=lambda f: (f[0].score(self.score), -len(f[1]), -sum(t.degree for t in f[1]))
         )
         relation = fit_relation(self.windows, reduction.complexity.sort(terms))
-        if not self._improves(reduction, [*accepted, relation]):
-            return None
-        is_new = Surface(self.windows, accepted).is_cut_by(relation)
-        return replace(relation, doubtful=not (relation.holds and is_new))
+        is_sound = relation.holds and Surface(self.windows, accepted).is_cut_by(relation)
+        if self.condition_gain is not None:
+            before = self._condition(library)
+            after = Reduction(reduction.steps[0][1], [*accepted, relation], reduction.complexity).library
+            if not is_sound or before < min(SINGULAR, self.condition_gain * self._condition(after)):
+                return None
+        return replace(relation, doubtful=not is_sound)
 
     def explain(self, target: Term, candidates: Sequence[Term]) -> Relation:
         """The relation of one target within its restricted library."""
@@ -75,17 +76,6 @@ class PaperSearch:
     @staticmethod
     def _terms(library: Sequence[Term], target: int, fit: SparseFit) -> list[Term]:
         return [library[j] for j in (target, *np.flatnonzero(fit.coefficients).tolist())]
-
-    def _improves(self, reduction: Reduction, relations: Sequence[Relation]) -> bool:
-        """Whether the last relation lowers the library's condition number enough to be kept."""
-        if self.condition_gain is None:
-            return True
-        start, complexity = reduction.steps[0][1], reduction.complexity
-        libraries = (Reduction(start, relations[:k], complexity).library for k in range(len(relations) + 1))
-        logs = np.log([self._condition(library) for library in libraries])
-        gains = -np.diff(logs)
-        enough = max(np.log(self.condition_gain), KNEE * gains.max())
-        return bool(logs[-2] > np.log(SINGULAR) or gains[-1] > enough)
 
     def _condition(self, library: Sequence[Term]) -> float:
         matrix = np.column_stack([term.evaluate(self.smoothed) for term in library] or [np.ones(1)])

@@ -40,6 +40,9 @@ class Search:
         if found is None or found.doubtful or found.is_long:
             self.pool.deepen(active)
             found = self._best(active, surface, reduction)
+        if found and any(relation.doubtful and relation.is_long for relation in accepted):
+            # Whether it says anything new depends on a relation that may be an accident.
+            return replace(found, doubtful=True)
         return found
 
     def _best(self, active: list[int], surface: Surface, reduction: Reduction) -> Relation | None:

@@ -11,7 +11,7 @@ import numpy as np
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.series import TimeSeries
-from vid2dae.sodas.algebraic import AlgebraicFinder
+from vid2dae.sodas.algebraic import LEAST_ROWS, AlgebraicFinder
 from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.library import polynomials
 from vid2dae.sodas.refinement import Complexity, Reduction
@@ -43,6 +43,7 @@ DIGITS = 9
 
 def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
     finder = _finder(series, options)
+    series = _without_empty_runs(series)
     cleaned, noise, outliers = clean(series)
     finder.set_params(noise=noise).fit(cleaned)
     if still := sorted(finder.constants_.keys() & {n for r in finder.relations_ for n in r.variables}):
@@ -69,6 +70,12 @@ def _finder(series: TimeSeries, options: Options) -> AlgebraicFinder:
     )
 
 
+def _without_empty_runs(series: TimeSeries) -> TimeSeries:
+    """Leave out runs with under two measured rows, which have no motion to follow."""
+    counts = np.bincount(series.run, np.isfinite(series.values).any(axis=1))
+    return series.rows(counts[series.run] > 1) if counts.max(initial=0) > 1 else series
+
+
 def _best_draft(findings: Findings, options: Options, priors: Priors) -> Draft:
     """The DAE with the domain's approximate relations if that is a plain one, and otherwise without."""
     rough = priors.approximate(findings) if options.method == "auto" else None
@@ -87,6 +94,8 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
     if not series.names:
         return Draft(findings, series, {}, [])
     smoothed = smooth(series)
+    if is_complete(smoothed.values).sum() < LEAST_ROWS:
+        return Draft(findings, smoothed, {}, [], obstacle="too few rows hold every column to find dynamics")
     relations = [relation for relation in findings.relations if is_usable(relation)]
     order = _preference(findings, relations, options, priors)
     rules = assign(relations, [r for r in findings.invariants if not r.doubtful], order, smoothed)
@@ -99,13 +108,13 @@ def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
         )
     except InputError as error:
         return Draft(findings, smoothed, rules, [], obstacle=str(error))
-    if not any(motion.terms for motion in draft.motions) or not is_complete(smoothed.values).any():
+    if not any(motion.terms for motion in draft.motions):
         return draft
     return _refined(draft, options, priors)
 
 
 def _refined(draft: Draft, options: Options, priors: Priors) -> Draft:
-    """Fit the weights by simulation, revise the terms, and impose the exact conditions that the data allow."""
+    """Fit the weights by simulation, revise the terms, and impose the ties that the data allow."""
     findings = draft.findings
     slack = np.array([findings.tolerance.get(name, 0.0) for name in findings.series.names])
     promising = all(len(m.terms) <= MOST_TERMS and m.unexplained < HOPELESS for m in draft.motions)
