@@ -20,8 +20,8 @@ from vid2dae.systems.first_order.ties import Tie
 from vid2dae.systems.reactions.bindings import Binding, bindings, is_binding, pools
 from vid2dae.systems.reactions.transients import after_transient
 
-# Weights are all one if each is this close to it, and within this many standard errors.
-UNIT, ERRORS = 0.05, 4.0
+# Weights this close to one count each species once, which an accident would hardly do.
+UNIT = 0.05
 # A product formed within this share of the rate at which the substrate goes is formed one for one.
 SAME_RATE = 0.25
 # The relative step of the differences that carry the coefficients' errors to Vmax and Km.
@@ -81,10 +81,8 @@ class Enzymes(Priors):
 
 
 def _is_plain_sum(relation: Relation) -> bool:
-    varying = np.array([term != ONE for term in relation.terms])
-    miss = np.abs(relation.coefficients - 1)[varying]
-    close = np.all(miss <= np.minimum(UNIT, ERRORS * relation.stderr[varying] + 1e-9))
-    return bool(relation.leading.degree == 1 and relation.holds and close)
+    is_plain = all(abs(weight - 1) < UNIT for weight, term in relation.combination if term != ONE)
+    return relation.leading.degree == 1 and relation.holds and is_plain
 
 
 def _as_law(relation: Relation, found: list[Relation], finder: AlgebraicFinder) -> Relation:
