@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from vid2dae.video import follow, pipeline
+from vid2dae.video import follow, guessing
 from vid2dae.video.cleaning import outward_order, repeated_frames
 from vid2dae.video.frames import Clip
 from vid2dae.video.render import wall
@@ -138,15 +138,15 @@ def test_separate_pendulums_are_numbered_from_the_left(studio):
 def readings(monkeypatch):
     """Treats every clip as long, and lists the end time of each reading."""
     ends, frames = [], Clip.frames
-    monkeypatch.setattr(pipeline, "_WORTH_A_GUESS", 0)
+    monkeypatch.setattr(guessing, "_WORTH_A_GUESS", 0)
     monkeypatch.setattr(Clip, "frames", lambda clip, *span: ends.append(span[1]) or frames(clip, *span))
     return ends
 
 
-def test_a_long_clip_is_read_once_after_its_opening(studio, readings):
+def test_a_long_clip_is_read_once(studio, readings):
     clip, truth = studio.film(frames=90)
     studio.check(follow(clip), truth, rms=0.15)
-    assert readings == [1.0, np.inf]
+    assert readings == [np.inf]
 
 
 def test_an_opening_that_misleads_is_overruled(studio, readings):
@@ -157,4 +157,4 @@ def test_an_opening_that_misleads_is_overruled(studio, readings):
     clip, truth = studio.film(positions, [studio.red, studio.green], frames=210)
     found = follow(clip, markers=1)
     studio.check(found, truth[:, :1], rms=0.2)
-    assert readings == [1.0, np.inf, np.inf]
+    assert readings == [np.inf, np.inf]

@@ -33,6 +33,11 @@ _GROUPS_PER_THRESHOLD = 3
 # Colour is the most trusted cue, since it ignores shadows; mere change is the least.
 _TRUST = {"hue": 1.0, "dark": 0.85, "bright": 0.85, "change": 0.8}
 _TRUST_LINGERING = 0.85
+# Columns of a table of sightings.
+_SAMPLE, _AREA, _FILL, _ASPECT, _CONTRAST = map(
+    Sighting._fields.index, ("sample", "area", "fill", "aspect", "contrast")
+)
+_XY, _COLOUR = slice(1, 3), slice(-3, None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +68,7 @@ class Candidate:
 
     @property
     def xy(self) -> Array:
-        return self.sightings[:, 1:3]
+        return self.sightings[:, _XY]
 
     @cached_property
     def sample(self) -> Indices:
@@ -164,25 +169,27 @@ def _groups(sightings: Sequence[Sighting], samples: int) -> Iterator[Array]:
     if len(sightings) < _FEWEST_SIGHTINGS:
         return
     table = np.array(sightings)
-    table = table[_compactness(table[:, 4], table[:, 5]) > 0]
+    table = table[_compactness(table[:, _FILL], table[:, _ASPECT]) > 0]
     table = table[~_fixtures(table, samples)]
-    size, colour = log_size(table[:, 3]), table[:, -3:]
+    size, colour = log_size(table[:, _AREA]), table[:, _COLOUR]
     alike = (abs(size - size[:, None]) < math.log(_SAME_AREA)) & (_distances(colour) < _SAME_COLOUR)
-    weight = _compactness(table[:, 4], table[:, 5])
+    weight = _compactness(table[:, _FILL], table[:, _ASPECT])
     free = np.ones(len(table), bool)
     for _ in range(_GROUPS_PER_THRESHOLD):
         if free.sum() < _FEWEST_SIGHTINGS:
             return
         members = free & alike[np.argmax((alike @ (weight * free)) * free)]
         free &= ~members
-        if len(set(table[members, 0])) >= _FEWEST_SIGHTINGS:
+        if len(set(table[members, _SAMPLE])) >= _FEWEST_SIGHTINGS:
             yield _strongest(table[members])
 
 
 def _strongest(table: Array) -> Array:
     """Without the sightings that another in the same sample far outweighs, as a bob does its knot."""
-    sample = table[:, 0].astype(np.intp)
-    strength = table[:, 3] * table[:, 8] * (0.5 + _compactness(table[:, 4], table[:, 5]))
+    sample = table[:, _SAMPLE].astype(np.intp)
+    strength = (
+        table[:, _AREA] * table[:, _CONTRAST] * (0.5 + _compactness(table[:, _FILL], table[:, _ASPECT]))
+    )
     best = np.zeros(sample.max() + 1)
     np.maximum.at(best, sample, strength)
     return table[strength >= _OUTWEIGHED * best[sample]]
@@ -190,7 +197,7 @@ def _strongest(table: Array) -> Array:
 
 def _fixtures(table: Array, samples: int) -> Mask:
     """Sightings of things that are in the same spot all the time."""
-    same_spot = _distances(table[:, 1:3]) < 1.5
+    same_spot = _distances(table[:, _XY]) < 1.5
     return same_spot.sum(axis=1) >= 0.9 * samples
 
 

@@ -14,7 +14,7 @@ from vid2dae.series import Array
 from vid2dae.video.blobs import Blob, edge_step, find_blobs, log_size
 from vid2dae.video.candidates import Candidate
 from vid2dae.video.centroids import centroid, matte
-from vid2dae.video.frames import Image
+from vid2dae.video.frames import Frame, Image
 from vid2dae.video.light import relit
 from vid2dae.video.plates import clean_plate, flat_colour
 from vid2dae.video.result import mapped
@@ -60,7 +60,7 @@ class Detection(NamedTuple):
 class Shot:
     """One frame, with the `gains` that even out its light and the camera's `motion` since the first."""
 
-    image: Image
+    frame: Frame
     view: View
     gains: Array
     motion: Array | None = None
@@ -70,7 +70,7 @@ class Shot:
         return self.window(self.view.whole)
 
     def window(self, box: Box) -> Image:
-        return relit(self.view.cut(self.image, box), self.gains)
+        return relit(self.view.cut(self.frame, box), self.gains)
 
     def behind(self, background: Image, box: Box) -> Image:
         """The part of a picture taken in the first frame's view that lies behind `box` now."""

@@ -34,11 +34,15 @@ _USUAL_RATE = 30.0
 
 @dataclass(frozen=True)
 class Frame:
-    """A decoded picture. Its memory is reused for a later frame, so copy what must be kept."""
+    """A decoded picture. Its memory is reused for a later frame, so copy what must be kept.
+
+    A `shrunk` frame is such a copy, of the working picture only.
+    """
 
     index: int
     time: float
     image: Image
+    shrunk: bool = False
 
 
 class Clip:

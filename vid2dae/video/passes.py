@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 
@@ -73,16 +73,33 @@ class Footage:
     def sampler(self, seconds: float = math.inf) -> Sampler:
         return Sampler(self.view, self.spacing, min(seconds, self.expected_frames / self.clip.rate))
 
+    def frames(
+        self, doing: str, seconds: float = math.inf, spacing: float = 0.0
+    ) -> closing[Generator[Frame]]:
+        """A reading of the whole, or of its opening `seconds`, to use in a `with` block."""
+        frames = self.clip.frames(self.start, min(self.end, self.start + seconds), spacing)
+        shown = self.progress and seconds == math.inf
+        return closing(
+            counted(frames, f"{doing} {self.clip.path.name}", self.expected_frames) if shown else frames
+        )
+
     def sample(self, seconds: float = math.inf) -> list[Sample]:
         """Samples of the whole, or of its opening `seconds`."""
         sampler = self.sampler(seconds)
-        with closing(self._frames("Looking", seconds, self.spacing)) as frames:
+        with self.frames("Looking at", seconds, self.spacing) as frames:
             for frame in frames:
                 sampler.offer(frame)
         return sampler.samples
 
     def follow(self, scene: Scene, targets: Sequence[Target], sampler: Sampler | None = None) -> Followed:
         """Follow the targets through every frame, and offer the frames to `sampler` on the way."""
+        with self.frames("Tracking") as frames:
+            return self.follow_in(frames, scene, targets, sampler)
+
+    def follow_in(
+        self, frames: Iterable[Frame], scene: Scene, targets: Sequence[Target], sampler: Sampler | None
+    ) -> Followed:
+        """As `follow`, in a reading that is already open."""
         diagonal = math.hypot(*self.view.whole.size)
         detectors = [_detector(target, scene) for target in targets]
         followers = [
@@ -90,14 +107,13 @@ class Footage:
         ]
         camera = _Camera(scene, self.view)
         times: list[float] = []
-        with closing(self._frames("Tracking")) as frames:
-            for row, frame in enumerate(frames):
-                times.append(frame.time)
-                if sampler:
-                    sampler.offer(frame)
-                shot = camera.shot(frame)
-                for follower in followers:
-                    follower.step(row, frame.time, shot)
+        for row, frame in enumerate(frames):
+            times.append(frame.time)
+            if sampler:
+                sampler.offer(frame)
+            shot = camera.shot(frame)
+            for follower in followers:
+                follower.step(row, frame.time, shot)
         paths = [
             link(follower.tracklets, len(times), target.count, detector.radius, list(target.points.values()))
             for follower, target, detector in zip(followers, targets, detectors, strict=True)
@@ -105,11 +121,6 @@ class Footage:
         motion = np.array(camera.motions) if scene.handheld else None
         radii = [detector.radius for detector in detectors]
         return Followed(scene.samples[0].index, np.array(times), paths, radii, motion, camera.lost)
-
-    def _frames(self, doing: str, seconds: float = math.inf, spacing: float = 0.0) -> Generator[Frame]:
-        frames = self.clip.frames(self.start, min(self.end, self.start + seconds), spacing)
-        shown = self.progress and seconds == math.inf
-        return counted(frames, f"{doing} {self.clip.path.name}", self.expected_frames) if shown else frames
 
 
 class _Camera:
@@ -131,14 +142,14 @@ class _Camera:
 
     def shot(self, frame: Frame) -> Shot:
         if self._steadier is None:
-            seen = meter(self._view.region(frame.image, self._view.whole))
-            return Shot(frame.image, self._view, self._gains_for(seen))
-        picture = self._view.cut(frame.image)
+            seen = meter(self._view.region(frame, self._view.whole))
+            return Shot(frame, self._view, self._gains_for(seen))
+        picture = self._view.cut(frame)
         if not self._steadier.update(picture):
             self.lost.append(len(self.motions))
         self.motions.append(self._steadier.motion)
         seen = meter(picture, self._steadier.motion)
-        return Shot(frame.image, self._view, self._gains_for(seen), self._steadier.motion)
+        return Shot(frame, self._view, self._gains_for(seen), self._steadier.motion)
 
 
 def _detector(target: Target, scene: Scene) -> Detector:

@@ -1,8 +1,6 @@
 """From a file to a track.
 
-What to follow is always decided on samples of the whole clip. To decode a long clip only once, the
-opening is used for a guess, which is followed while those samples are taken. Only if they contradict it
-is the clip read again.
+What to follow is always decided on samples of the whole clip. A guess from its opening only saves time.
 """
 
 from __future__ import annotations
@@ -11,6 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -20,9 +19,10 @@ from vid2dae.errors import InputError
 from vid2dae.series import Array
 from vid2dae.video.assembly import assemble
 from vid2dae.video.calibration import Calibration
-from vid2dae.video.choice import CONVINCING, Choice, choose
+from vid2dae.video.choice import CONVINCING, Choice, Target, choose
 from vid2dae.video.detectors import TemplateDetector
 from vid2dae.video.frames import Clip
+from vid2dae.video.guessing import follow_a_guess
 from vid2dae.video.passes import Followed, Footage
 from vid2dae.video.request import Request
 from vid2dae.video.result import Track, mapped
@@ -32,12 +32,8 @@ from vid2dae.video.view import View
 
 # Fewer frames show neither a background nor a motion.
 FEWEST_FRAMES = 5
-# Seconds of the opening to guess from: most of a swing, then long enough for a release.
-_OPENINGS = (1.0, 3.0)
-# Decoding this many pixels takes about as long as a guess does.
-_WORTH_A_GUESS = 3e8
-# A guess stands if its track passes through this share of the sightings in the whole clip.
-_AGREEMENT = 0.9
+# A marker found in this share of the frames needs no other way of following it.
+_WELL_FOLLOWED = 0.9
 
 
 @contextmanager
@@ -60,66 +56,20 @@ def run(path: Path, request: Request, calibration: Calibration | None, progress:
 
         request = replace(request, points=pick_points(clip, request.start, request.markers))
     points = _working_points(footage, request)
+    chosen = partial(choose, markers=request.markers, points=points, colours=request.colours)
 
-    guess = _guess(footage, request, points)
-    if guess:
-        sampler = footage.sampler()
-        followed = footage.follow(guess[0], guess[1].targets, sampler)
-        guessed, samples = guess[1], sampler.samples
-        del guess
-    else:
-        followed, samples = None, footage.sample()
+    guess = follow_a_guess(footage, partial(chosen, hasty=True))
+    samples = guess.samples if guess else footage.sample()
     _check_length(footage, samples)
     scene = Scene.of(samples)
-    choice = choose(scene, request.markers, points, request.colours)
+    choice = chosen(scene)
     _check_choice(path, request, scene, choice)
-    if followed and _confirms(scene, choice, guessed, followed):
-        choice = replace(choice, targets=guessed.targets)
+    if guess and guess.stands(scene, choice):
+        choice, followed = replace(choice, targets=guess.targets), guess.followed
     else:
         followed = footage.follow(scene, choice.targets)
     choice, followed = _with_templates(footage, scene, choice, followed)
     return assemble(footage, request, calibration, scene, choice, followed)
-
-
-def _guess(footage: Footage, request: Request, points: Sequence[Array]) -> tuple[Scene, Choice] | None:
-    """A choice from the opening, if the clip is long and the opening leaves no doubt."""
-    frames, clip = footage.expected_frames, footage.clip
-    if frames * clip.width * clip.height < _WORTH_A_GUESS:
-        return None
-    for seconds in (seconds for seconds in _OPENINGS if 2.5 * seconds * clip.rate < frames):
-        samples = footage.sample(seconds)[::2]
-        if len(samples) < FEWEST_FRAMES:
-            continue
-        scene = Scene.of(samples)
-        choice = choose(scene, request.markers, points, request.colours, hasty=True)
-        sure = all(target.candidate and target.candidate.score >= CONVINCING for target in choice.targets)
-        if choice.targets and sure and not choice.doubtful:
-            return scene, choice
-    return None
-
-
-def _confirms(scene: Scene, choice: Choice, guessed: Choice, followed: Followed) -> bool:
-    """Whether following `choice` would find what following the guess has."""
-    if scene.handheld != (followed.motion is not None) or len(choice.targets) != len(guessed.targets):
-        return False
-    rows = np.array([sample.index for sample in scene.samples]) - followed.first_frame
-    for target in choice.targets:
-        if target.candidate is None:
-            return False
-        seen = target.candidate
-        shares = [
-            (np.linalg.norm(paths[rows[seen.sample], :, :2] - seen.xy[:, None], axis=2) < seen.radius)
-            .any(axis=1)
-            .mean()
-            for paths, other in zip(followed.paths, guessed.targets, strict=True)
-            if (other.wanted, other.count) == (target.wanted, target.count)
-            and other.candidate
-            and other.candidate.score >= 0.7 * seen.score
-        ]
-        # Some sightings of an irregular candidate are of other things.
-        if max(shares, default=0) < _AGREEMENT * seen.merits["regular"] ** 2:
-            return False
-    return True
 
 
 def _with_templates(
@@ -130,15 +80,11 @@ def _with_templates(
     def seen(paths: Array) -> float:
         return float(np.isfinite(paths[..., 0]).mean())
 
-    targets = [
-        replace(target, candidate=None)
-        if len(target.points) == 1
-        and target.candidate
-        and target.candidate.score < CONVINCING
-        and seen(paths) < _AGREEMENT
-        else target
-        for target, paths in zip(choice.targets, followed.paths, strict=True)
-    ]
+    targets = list(choice.targets)
+    for number, (target, paths) in enumerate(zip(choice.targets, followed.paths, strict=True)):
+        poor = target.candidate is not None and target.candidate.score < CONVINCING
+        if poor and len(target.points) == 1 and seen(paths) < _WELL_FOLLOWED:
+            targets[number] = Target(None, points=target.points)
     if all(new is old for new, old in zip(targets, choice.targets, strict=True)):
         return choice, followed
     again = footage.follow(scene, targets)
@@ -162,14 +108,9 @@ def _working_points(footage: Footage, request: Request) -> list[Array]:
 def _check_length(footage: Footage, samples: Sequence[Sample]) -> None:
     if len(samples) >= FEWEST_FRAMES:
         return
-    trimmed = footage.start > 0 or footage.end < math.inf
-    cause = (
-        " between --start and --end"
-        if trimmed
-        else " (the file is cut short)"
-        if footage.clip.cut_short
-        else ""
-    )
+    cause = " (the file is cut short)" if footage.clip.cut_short else ""
+    if footage.start > 0 or footage.end < math.inf:
+        cause = " between --start and --end"
     raise InputError(
         f"{footage.clip.path} has too few frames{cause}: {len(samples)}, and tracking needs {FEWEST_FRAMES}"
     )

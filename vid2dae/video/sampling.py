@@ -52,7 +52,7 @@ class Sampler:
         self._advance(frame)
         if self._clock < self._due and len(self.samples) >= _ALWAYS_KEPT:
             return
-        self.samples.append(Sample(frame.index, frame.time, self._view.cut(frame.image)))
+        self.samples.append(Sample(frame.index, frame.time, self._view.cut(frame)))
         self._clocks.append(self._clock)
         if len(self.samples) > SAMPLES:
             clocks = np.array(self._clocks)
@@ -65,7 +65,7 @@ class Sampler:
         self._due = self._clock + thrift * step
 
     def _advance(self, frame: Frame) -> None:
-        region = self._view.region(frame.image, self._view.whole)
+        region = self._view.region(frame, self._view.whole)
         probe = cv2.resize(region, (_PROBE_SIDE, _PROBE_SIDE), interpolation=cv2.INTER_NEAREST)
         active = self._probe is None or np.count_nonzero(cv2.absdiff(probe, self._probe) > _PROBE_CHANGE) > 2
         if self.samples:

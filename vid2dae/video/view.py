@@ -15,7 +15,7 @@ import numpy as np
 
 from vid2dae.errors import InputError
 from vid2dae.series import Array
-from vid2dae.video.frames import Clip, Image
+from vid2dae.video.frames import Clip, Frame, Image
 
 # A little over 960 × 540, in which a marker a hundredth of the picture wide is still a clear blob.
 _WORKING_PIXELS = 600_000
@@ -79,15 +79,19 @@ class View:
             [[self.shrink, 0, self.left + middle], [0, self.shrink, self.top + middle], [0, 0, 1]]
         )
 
-    def region(self, image: Image, box: Box) -> Image:
+    def region(self, frame: Frame, box: Box) -> Image:
         """The frame's own pixels behind `box`."""
+        if frame.shrunk:
+            return frame.image[box.slices]
         left, top, right, bottom = (edge * self.shrink for edge in box)
-        return image[self.top + top : self.top + bottom, self.left + left : self.left + right]
+        return frame.image[self.top + top : self.top + bottom, self.left + left : self.left + right]
 
-    def cut(self, image: Image, box: Box | None = None) -> Image:
+    def cut(self, frame: Frame, box: Box | None = None) -> Image:
         """A copy of this part of the working picture, or of all of it."""
         box = box or self.whole
-        part = self.region(image, box)
+        part = self.region(frame, box)
+        if part.shape[0] == box.size[1]:
+            return part.copy()
         while part.shape[0] > box.size[1]:
             part = cv2.resize(part, (part.shape[1] // 2, part.shape[0] // 2), interpolation=cv2.INTER_AREA)
-        return part if self.shrink > 1 else part.copy()
+        return part
