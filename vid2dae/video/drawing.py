@@ -55,7 +55,7 @@ def candidates_picture(scene: Scene, choice: Choice, view: View) -> bytes:
     """A PNG of the first frame, with where each candidate was seen and the options that select it."""
     zoom = max(1.0, _LEAST_WIDTH / max(view.whole.size))
     picture = cv2.resize(scene.samples[0].picture, None, fx=zoom, fy=zoom)
-    lines: list[tuple[str, tuple[int, ...]]] = []
+    lines: list[tuple[str, tuple[int, int, int]]] = []
     for number, thing in enumerate(choice.things[:_MOST_SHOWN]):
         colour = PALETTE[number]
         for point in thing.xy:

@@ -165,7 +165,8 @@ def _explains(motion: Array, first: Image, later: Image) -> bool:
     cells = cv2.resize(
         np.sign(gain) * (abs(gain) > _NOTICEABLE), (_CELLS, _CELLS), interpolation=cv2.INTER_AREA
     )
-    return bool(np.mean(cells > _CELL_SHARE) > max(_LEAST_COVER, np.mean(cells < -_CELL_SHARE)))
+    better, worse = float(np.mean(cells > _CELL_SHARE)), float(np.mean(cells < -_CELL_SHARE))
+    return better > max(_LEAST_COVER, worse)
 
 
 def _broad_detail(picture: Image) -> Image:
