@@ -11,8 +11,9 @@ from vid2dae.sodas.terms import variable
 from vid2dae.systems.first_order.system import Rule
 
 # A relation fixes a variable if the Jacobian's determinant keeps one sign at this share of the points.
-ONE_SIGN = 0.95
-# ... and is not just rounding error, relative to the product of its rows' lengths.
+# Noise flips it at some, where a spent substrate is added to a small Km.
+ONE_SIGN = 0.8
+# The determinant must also be more than rounding error, relative to its rows' lengths.
 REGULAR = 1e-6
 # The Jacobian is checked at about this many rows.
 POINTS = 500
