@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -67,6 +68,17 @@ def test_frames_without_a_timestamp_continue_the_others(studio, plain, ffmpeg):
     ffmpeg("-i", plain[0], "-frames:v", 15, "-c:v", "libx264", "-bf", 2, studio.folder / "held.mp4")
     clip = Clip(ffmpeg("-i", studio.folder / "held.mp4", "-c", "copy", studio.folder / "held.avi"))
     assert [frame.time for frame in clip.frames()] == pytest.approx(np.arange(15) / 30, abs=1e-3)
+
+
+def test_a_wrong_first_timestamp_does_not_spoil_the_rest(plain):
+    stamps = [600, 40, 80, 160]  # as OpenCV 4 reports a clip that starts at zero
+
+    def grab():
+        del stamps[:1]
+        return bool(stamps)
+
+    capture = SimpleNamespace(grab=grab, get=lambda _: stamps[0])
+    assert list(Clip(plain[0])._times(capture)) == pytest.approx([0, 0.04, 0.08, 0.16])
 
 
 def test_a_rotation_tag_gives_upright_pixels(studio, plain):

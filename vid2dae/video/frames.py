@@ -137,7 +137,10 @@ class Clip:
                 if not _grab_past_damage(capture):
                     return
                 self.damaged = True
-            stamp = (capture.get(cv2.CAP_PROP_POS_MSEC) - origin) / 1000
+            milliseconds = capture.get(cv2.CAP_PROP_POS_MSEC)
+            if steps == 0 and 0 < milliseconds <= origin:
+                origin = 0.0  # OpenCV 4 takes a timestamp of zero for none, and reports a later packet's
+            stamp = (milliseconds - origin) / 1000
             if stamp > time + 0.01 / self.rate:
                 time = stamp
             else:
