@@ -73,6 +73,12 @@ def test_a_run_filmed_from_elsewhere_is_left_out_with_a_warning(lab):
     assert "camera" in model.warnings[0]
 
 
+def test_markers_that_flip_between_two_places_get_no_model(lab):
+    flip = 50.0 * (np.arange(40) % 2)
+    model = lab.discover(lab.table(np.arange(40) / 30, 0, x1=flip, y1=2 * flip, x2=flip, y2=2 * flip))
+    assert (model.status, model.constraints) == ("none", ())
+
+
 def test_too_few_rows_are_refused(lab):
     with pytest.raises(InputError, match="rows"):
         lab.discover(lab.film(lab.swing()[1][:6]))

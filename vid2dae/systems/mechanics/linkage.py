@@ -24,6 +24,7 @@ _LOOSE_TOLERANCE = 0.1
 _CLEAR = 8.0  # times the noise that a path must span, or any curve would pass through it
 _FIXED_SHARE = 0.03  # of the largest marker's motion, below which a marker is a fixed point
 _FLATTEST_ARC = 0.015  # RMS radians; any straight line bends this much in a lens
+_FEWEST_PLACES = 7  # some conic passes through any five
 _MOST_ROWS = 1500  # that the finder sees: systematic error limits it long before
 # Parts of the record to search, since a hand may carry the marker off its curve at either end.
 _SPANS = ((0.0, 1.0), (0.4, 1.0), (0.0, 0.6), (0.3, 0.7))
@@ -141,7 +142,7 @@ def _ties(
     """The joints that a relation in this path stands for."""
     position = points(series, marker, anchor)
     path = series.with_columns(dict(zip(marker, position.T, strict=True))).rows(complete(position))
-    if len(path) < 8:
+    if len(np.unique(path.values, axis=0)) < _FEWEST_PLACES:
         return []
     size, noise, is_retraced = spread(position), estimate_noise(path), shapes.passes(path.values) >= 3
     for tolerance in (TOLERANCE, _LOOSE_TOLERANCE):
@@ -154,7 +155,7 @@ def _ties(
             # Markers on one rigid body keep their distance too, though their offset may hardly turn.
             if (
                 rod.distance > max(limit, TOLERANCE / 3 * rod.parameters[0])
-                or rod.parameters[0] < 10 * rod.distance
+                or rod.parameters[0] <= 10 * rod.distance
             ):
                 return []
             return [

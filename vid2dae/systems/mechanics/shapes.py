@@ -138,7 +138,7 @@ def _fit(
     p = everywhere[known][:: known.sum() // _MOST_POINTS + 1]
     # A hand may carry the marker off its path for a while, so stretches of time propose starts too.
     starts = [guess(part) for part in (p, *np.array_split(p, 3)) if len(part) >= 8 or part is p]
-    start = min(starts, key=lambda q: np.quantile(np.abs(away(q, p)), 0.7))
+    start = min(starts, key=lambda q: np.nan_to_num(np.quantile(np.abs(away(q, p)), 0.7), nan=np.inf))
     q, covariance, scatter, _ = _trimmed(lambda q: away(q, p), start, p)
     steady = scatter
     if drift and (knots := min(passes(p) // _PASSES_PER_KNOT + 1, 10)) > 1:
