@@ -26,6 +26,14 @@ def test_double_pendulum_with_its_tip_in_the_first_columns(lab):
     assert lab.figure(model, "mass ratio").value == approx(0.7, rel=1e-2)
 
 
+def test_a_stretch_on_a_wrong_clock_does_not_bend_a_chains_equations(lab):
+    track, truth = lab.chain([1, 0.8], [1, 0.7], [2, 1], 24, order=[0, 1])
+    track = track[::3].assign(t=lambda rows: rows["t"] - 0.1 * np.minimum(rows["t"] - 4, 0))
+    model = lab.discover(track)
+    assert worst_acceleration_error(model, truth) < 0.015
+    assert any("frame times" in note for note in model.notes)
+
+
 def test_triple_pendulum(lab):
     track, truth = lab.chain([1, 0.8, 0.6], [1, 0.7, 0.5], [1.3, 0.5, -0.8], 6, order=[2, 0, 1])
     model = lab.discover(track)

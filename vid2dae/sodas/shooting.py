@@ -43,7 +43,7 @@ class Samples:
 
     `shifts` (n, k, m) are errors that all samples share, at one standard deviation each, such as a
     misplaced pivot. They are not fitted, but they widen the standard errors. `unevenness` (n, k)
-    multiplies the noise, sample by sample.
+    multiplies the noise, sample by sample. `distrust` (n,) loosens the simulation there as well.
     """
 
     t: Array
@@ -53,6 +53,7 @@ class Samples:
     state_noise: Array
     shifts: Array | None = None
     unevenness: Array | float = 1.0
+    distrust: Array | None = None
 
     def rows(self, keep: Mask) -> Samples:
         noise = self.noise[keep] if self.noise.ndim == 2 else self.noise
@@ -66,6 +67,7 @@ class Samples:
             noise=noise,
             shifts=shifts,
             unevenness=unevenness,
+            distrust=None if self.distrust is None else self.distrust[keep],
         )
 
 
@@ -185,7 +187,8 @@ def _linearise(
     seen[..., -1] -= samples.values
     residual = -seen[..., -1]
     noise = samples.noise * samples.unevenness
-    weight = np.nan_to_num(_robust_weights(residual / noise) / noise)
+    distrust = np.ones((count, 1)) if samples.distrust is None else samples.distrust[:, None]
+    weight = np.nan_to_num(_robust_weights(residual / noise) / noise) / distrust
     if samples.shifts is not None:
         seen = np.concatenate([seen[..., :-1], samples.shifts, seen[..., -1:]], axis=2)
     seen = np.nan_to_num(seen) * weight[..., None]
@@ -201,7 +204,7 @@ def _linearise(
             reached[rows, :, : len(nudge)] = ends[..., :-1]
             reached[rows, :, -1] = ends[..., -1] - states.T[rows + 1]
     stiffness = np.where(joined, memory / np.sqrt(np.abs(steps) * np.median(steps[joined])), 0)
-    stiffness = stiffness[:, None] / samples.state_noise
+    stiffness = stiffness[:, None] / samples.state_noise / distrust[1:]
     reached *= stiffness[..., None]
 
     freedom = max(np.count_nonzero(weight) - size * (count - joined.sum()) - len(free), 1)

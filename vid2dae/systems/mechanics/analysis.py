@@ -64,6 +64,7 @@ def analyse(series: TimeSeries, joints: Sequence[Joint], method: str) -> Analysi
 
     period, speeds = solution.period, solution.fit.states[len(joints) :]
     solution, kept = _cleaned(solution.refitted(period * (_CHAIN_MEMORY[0] if chained else 1)), free.width)
+    solution = residuals.with_local_trust(solution) if chained else solution
     longest = _CHAIN_MEMORY[1] * period if chained else _UNBROKEN * solution.duration
     solution = settle(solution, columns[kept], longest, select=method == "auto")
     if not solution.fit.converged:

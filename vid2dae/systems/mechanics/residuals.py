@@ -14,6 +14,7 @@ from vid2dae.systems.mechanics.solution import Solution
 _MOST_UNEVEN = 8.0  # ratio of noise levels; the faintest swings are never trusted beyond it
 _JOLT = 4.0  # times the usual correction that the simulation needs
 _JOLT_GAIN = 0.7  # what is left of χ² once the run is split at real jolts
+_USUAL_SPREAD = 1.3  # of the correction between stretches that fit equally well
 _OFF = 4.0  # standard deviations at which a sample at the end of a run is not free motion
 
 
@@ -82,6 +83,21 @@ def with_measured_noise(solution: Solution) -> Solution:
     noise = np.maximum(solution.scatter, samples.noise)
     state_noise = samples.state_noise * np.tile(noise / samples.noise, 2)
     return solution.refitted(samples=replace(samples, noise=noise, state_noise=state_noise))
+
+
+def with_local_trust(solution: Solution) -> Solution:
+    """Give less say to long stretches that the equations fit far worse than the rest.
+
+    In a chain, the violent first seconds are where arms flex, markers blur and recorders fall behind.
+    """
+    for _ in range(2):
+        span = int(3 * solution.period / solution.step) | 1
+        level = np.sqrt(ndimage.uniform_filter1d(_corrections(solution) ** 2, span).clip(0))
+        distrust = np.clip(level / (_USUAL_SPREAD * np.median(level) + 1e-300), 1, None)
+        if distrust.max() < _USUAL_SPREAD:
+            break
+        solution = solution.refitted(samples=replace(solution.samples, distrust=np.r_[distrust[0], distrust]))
+    return solution
 
 
 def _corrections(solution: Solution) -> Array:

@@ -17,6 +17,7 @@ _STRAIGHT = 0.003  # the same, for motion that is called uniform
 _BEND = 0.08  # share of its departure from uniform motion that a flight may leave unexplained
 _CLEAR_OF_NOISE, _BRIEFLY_CLEAR_OF_NOISE = 3.0, 25.0  # RMS motion over white noise
 _ROUGH = 0.04  # share of the motion missed that the user should hear of
+_POOR = 2.5  # distrust of a stretch that the user should hear of
 _SHARP = 0.25  # relative standard error beyond which a main coefficient says nothing
 _OUTSIDE = "a hand, chance or a force outside the library may be driving it"
 
@@ -141,6 +142,12 @@ def caveats(analysis: Analysis) -> Iterator[str]:
         yield (
             f"The simulation misses {analysis.prediction.error:.0%} of the motion, beyond the noise. "
             "A weaker force or a distortion of the picture is unaccounted for."
+        )
+    samples = analysis.solution.samples
+    if samples.distrust is not None and len(poor := samples.t[samples.distrust > _POOR]):
+        yield (
+            f"Between {poor[0]:.3g} and {poor[-1]:.3g}, some stretches fit far worse than the rest and "
+            "count for less. Check the track and the frame times there."
         )
     periods = periods_followed(analysis)
     if others or not periods:
