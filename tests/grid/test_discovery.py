@@ -135,3 +135,18 @@ def test_a_case_shows_the_missing_and_extra_lines(case_file):
 def test_options_of_other_systems_are_refused(kicked):
     with pytest.raises(InputError, match="--degree does not apply"):
         discover(kicked, system="grid", degree=3)
+
+
+def test_a_node_that_injects_nothing_has_no_constant_in_its_equation():
+    grid = ieee(9)
+    model = discover(grid.simulate(kicks=4, snr=40, seed=0))
+    has_constant = [any(term.term == "1" for term in equation.terms) for equation in model.dynamics]
+    assert has_constant == list(np.abs(grid.injected) > 1e-9)
+
+
+def test_the_balances_take_the_null_space_out_of_the_library(model):
+    first, *_, last = model.refinements
+    assert (first.nullity, last.nullity) == (len(model.constraints), 0)
+    # One small value stays: round the network's one loop, the angles add up to zero.
+    small = [np.sum(np.array(step.singular_values) < 0.03) for step in (first, last)]
+    assert small == [len(model.constraints) + 1, 1]

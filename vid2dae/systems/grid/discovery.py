@@ -65,6 +65,7 @@ def discover(table: TimeSeries, options: Options) -> Model:
         dynamics=tuple(swing.equation() for swing in swings),
         quantities=tuple(q for swing in swings for q in swing.quantities(frequency, power_unit)),
         lines=lines,
+        refinements=tuple(results.refinements(topology, series, nodes)),
         runs=tuple(run for _, run in starts),
         notes=tuple(notes),
         warnings=(*phasors.warnings, *warnings, *doubts),

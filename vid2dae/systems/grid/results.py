@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 
 import numpy as np
 
-from vid2dae.model.parts import Coefficient, Constraint, Line
+from vid2dae.model.parts import Coefficient, Constraint, Line, Refinement
+from vid2dae.series import TimeSeries
+from vid2dae.sodas.refinement import SPECTRUM_ROWS, Spectrum
 from vid2dae.sodas.terms import ONE, Term, cos, format_sum, sin, variable
 from vid2dae.systems.grid.joint import Fit, Flow
 from vid2dae.systems.grid.network import Grid
 from vid2dae.systems.grid.swing import Swing
 from vid2dae.systems.grid.topology import Topology
+
+_MOST_FOR_SPECTRA = 60  # nodes; the spectra grow with the square of the grid, and would swamp the model file
 
 
 def lines(fit: Fit, nodes: Sequence[int]) -> dict[Flow, Line]:
@@ -51,6 +56,30 @@ def constraints(topology: Topology, nodes: Sequence[int]) -> Iterator[Constraint
                 doubtful=bool(topology.unresolved[i]),
                 solves_for=str(power),
             )
+
+
+def refinements(topology: Topology, series: TimeSeries, nodes: Sequence[int]) -> Iterator[Refinement]:
+    """The spectrum of the powers and the lines' sines, as each balance that holds takes its power out."""
+    if len(nodes) > _MOST_FOR_SPECTRA:
+        return
+    powers = [variable(f"P_{node}") for node in nodes]
+    library = [
+        ONE,
+        *powers,
+        *(sin(f"phi_{nodes[i]}", f"phi_{nodes[j]}") for i, j, _ in sorted(topology.lines)),
+    ]
+    values = series.rows(slice(None, None, len(series) // SPECTRUM_ROWS + 1)).columns
+    matrix = np.column_stack([term.evaluate(values) for term in library])
+    matrix = matrix[np.isfinite(matrix).all(axis=1)]
+    if len(matrix) < len(library):
+        return
+    triangle = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0).clip(np.finfo(float).tiny), mode="r")
+    going = list(compress(powers, ~topology.failing))
+    for step in range(len(going) + 1):
+        kept = [j for j, term in enumerate(library) if term not in going[:step]]
+        spectrum = Spectrum(None, tuple(np.linalg.svdvals(triangle[:, kept]).tolist()), len(going) - step)
+        removed = str(going[step - 1]) if step else None
+        yield Refinement(removed, spectrum.singular_values, spectrum.nullity, spectrum.condition)
 
 
 def _part(kind: str, flow: Flow, near: int, far: int) -> tuple[float, Term]:

@@ -18,6 +18,7 @@ from vid2dae.sodas.terms import ONE, format_sum, variable
 SETTLING = 3
 _START = 20  # samples from which an unmeasured speed is worked out
 _CLEAR = 5.0  # standard errors by which power must be seen to slow a node
+_INJECTS = 3.0  # standard errors from zero at which an injected power enters the equation
 _UNEXPLAINED = 0.1  # the share of a derivative, beyond noise, that a swing equation may leave
 _NEGLIGIBLE = 0.02  # inertia that changes the speed by less than this share does not matter
 _NEAR_MISS = 1.3  # a misfit this small is chance, if inertia explains the node no better
@@ -40,10 +41,15 @@ class Swing:
 
     def equation(self) -> Equation:
         terms = [ONE, variable(f"P_{self.node}"), variable(self.speed)][: self.order + 1]
+        weights, covariance = self.weights, self.covariance
+        if abs(weights[0]) < _INJECTS * np.sqrt(covariance[0, 0]):  # the other weights, given no injection
+            pull = covariance[1:, 0] / covariance[0, 0]
+            terms, weights = terms[1:], weights[1:] - pull * weights[0]
+            covariance = covariance[1:, 1:] - np.outer(pull, covariance[0, 1:])
         parts = zip(
-            map(str, terms), self.weights.tolist(), np.sqrt(np.diag(self.covariance)).tolist(), strict=True
+            map(str, terms), weights.tolist(), np.sqrt(np.diag(covariance).clip(0)).tolist(), strict=True
         )
-        rhs = format_sum(zip(self.weights, terms, strict=True))
+        rhs = format_sum(zip(weights, terms, strict=True))
         return Equation(f"phi_{self.node}", self.order, rhs, tuple(Coefficient(*part) for part in parts))
 
     def constants(self, frequency: float) -> dict[str, tuple[float, float]]:
