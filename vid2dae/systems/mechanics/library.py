@@ -142,7 +142,12 @@ def candidates(joints: Sequence[Joint], habits: Sequence[Habit], chained: bool) 
             pairs = combinations_with_replacement([variable(j.name) for j in joints], 2)
             plain += [(Role.UNUSUAL, a * b) for a, b in pairs] + [(Role.UNUSUAL, variable(joint.name) ** 3)]
         found += [Candidate(i, role, ((1.0, term),), term) for role, term in plain]
-    return sorted(found, key=lambda c: (c.equation, c.inertia is None, list(Role).index(c.role)))
+    return sorted(found, key=lambda c: (c.equation, c.inertia is None, *_place(c, joints)))
+
+
+def _place(candidate: Candidate, joints: Sequence[Joint]) -> tuple[bool, int]:
+    """Forces of position are written before those of velocity, and the usual ones first."""
+    return not candidate.term.variables <= {joint.name for joint in joints}, list(Role).index(candidate.role)
 
 
 def _own_terms(joint: Joint, habit: Habit, alone: bool) -> Iterator[tuple[Role, Term]]:
