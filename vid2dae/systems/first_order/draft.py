@@ -32,6 +32,8 @@ ESTABLISHED = 3.5
 CHAOTIC = 3.0
 # The flow breaks a relation if it carries nearby points off it by this share of the terms' own change.
 BROKEN = 0.02
+# The variance given to a weight that the data do not limit; it stays finite when squared.
+UNKNOWN = 1e100
 ADVICE = "a state may be unmeasured, or the rates may need a higher --degree or be other than polynomial"
 
 
@@ -118,7 +120,8 @@ class Draft:
         assert self.outcome is not None
         fit = self.outcome.fit
         if fit.slopes.size and np.isfinite(fit.chi_square + fit.slopes.sum()):
-            return self.outcome.pieces.covariance(fit)
+            with np.errstate(over="ignore", invalid="ignore"):  # a weight may be wholly undetermined
+                return np.nan_to_num(self.outcome.pieces.covariance(fit), nan=UNKNOWN).clip(-UNKNOWN, UNKNOWN)
         errors = [*(motion.stderr for motion in self.motions), *(r.stderr[1:] for r in self.rules)]
         return np.diag(np.concatenate(errors) ** 2)
 

@@ -22,8 +22,8 @@ CUT, SHORTEST = 4, 5
 # A first guess can be refined if it is within this share of the spread at most rows,
 # or at some of them where the pieces can be no shorter.
 CLOSE, MOSTLY, PARTLY = 0.5, 0.9, 0.6
-# Longer pieces have lost the data if the error grows by this factor.
-WORSE = 1.5
+# In chaos, a fit to longer pieces has lost the data if it misses by this share of a spread more.
+WORSE = 0.005
 # A fit that misses short pieces by this share of a spread will not follow longer ones.
 LOST = 0.06
 # Once a change of the start grows this much along a piece, the motion is chaotic at that length.
@@ -128,7 +128,8 @@ def refine(system: System, series: TimeSeries, noise: Array, smoothed: TimeSerie
         if may_be_chaos and _closeness(guess) < MOSTLY and outcome.growth > MOST_GROWTH / 10:
             break
         longer = _refined(guess)
-        if may_be_chaos and not longer.error < WORSE * outcome.error:
+        worse = max(longer.excess.values()) - max(outcome.excess.values())
+        if may_be_chaos and not (worse < WORSE and longer.growth < MOST_GROWTH):
             break
         outcome = longer
     return outcome
