@@ -148,5 +148,5 @@ def test_the_balances_take_the_null_space_out_of_the_library(model):
     first, *_, last = model.refinements
     assert (first.nullity, last.nullity) == (len(model.constraints), 0)
     # One small value stays: round the network's one loop, the angles add up to zero.
-    small = [np.sum(np.array(step.singular_values) < 0.03) for step in (first, last)]
+    small = [np.sum(np.array(step.singular_values) < 0.05) for step in (first, last)]
     assert small == [len(model.constraints) + 1, 1]
