@@ -73,7 +73,8 @@ def refinements(topology: Topology, series: TimeSeries, nodes: Sequence[int]) ->
     matrix = matrix[np.isfinite(matrix).all(axis=1)]
     if len(matrix) < len(library):
         return
-    triangle = np.linalg.qr(matrix / np.linalg.norm(matrix, axis=0).clip(np.finfo(float).tiny), mode="r")
+    matrix /= np.linalg.norm(matrix, axis=0).clip(np.finfo(float).tiny)
+    triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
     going = list(compress(powers, ~topology.failing))
     for step in range(len(going) + 1):
         kept = [j for j, term in enumerate(library) if term not in going[:step]]
