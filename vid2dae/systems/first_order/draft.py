@@ -60,7 +60,9 @@ class Draft:
     def follows(self) -> bool:
         outcome = self.outcome
         return (
-            outcome is not None and not self.misses and not (outcome.restarted and outcome.growth < CHAOTIC)
+            outcome is not None
+            and not self.misses
+            and not (outcome.restarted and outcome.growth < CHAOTIC and not outcome.chaotic)
         )
 
     @property

@@ -42,6 +42,7 @@ class Outcome:
     pieces: Pieces
     rows: Indices
     restarted: bool
+    chaotic: bool = False  # whether longer pieces were seen to be too sensitive to fit
 
     @property
     def horizon(self) -> float:
@@ -120,6 +121,10 @@ def refine(system: System, series: TimeSeries, noise: Array, smoothed: TimeSerie
     if level is None:
         return attempt(system, 1, None)
     outcome = _refined(attempt(system, counts[level], None))
+    if outcome.growth**CUT > MOST_GROWTH and max(outcome.excess.values()) > WORSE and level + 1 < len(counts):
+        # One piece that takes a wrong turn spoils a chaotic fit. Shorter ones give better starts.
+        level += 1
+        outcome = _refined(attempt(system, counts[level], None))
     for count in counts[:level][::-1]:
         if max(outcome.excess.values()) > LOST:
             break
@@ -129,8 +134,9 @@ def refine(system: System, series: TimeSeries, noise: Array, smoothed: TimeSerie
             break
         longer = _refined(guess)
         worse = max(longer.excess.values()) - max(outcome.excess.values())
-        if may_be_chaos and not (worse < WORSE and longer.growth < MOST_GROWTH):
-            break
+        is_sensitive = longer.growth**CUT > MOST_GROWTH
+        if (may_be_chaos or is_sensitive) and not (worse < WORSE and longer.growth < MOST_GROWTH):
+            return replace(outcome, chaotic=is_sensitive and max(outcome.excess.values()) < WORSE)
         outcome = longer
     return outcome
 
