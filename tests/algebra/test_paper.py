@@ -4,6 +4,7 @@ from sklearn.linear_model import ElasticNet
 
 from vid2dae.sodas import AlgebraicFinder
 from vid2dae.sodas.regression import sparse_fit
+from vid2dae.systems.reactions import example
 
 SOLVERS = ["lasso", "stols", ElasticNet(alpha=1e-3)]
 
@@ -51,3 +52,10 @@ def test_both_relations_in_noise(enzyme, smoothing, count):
     assert conservation.coefficients == pytest.approx([1, 1, -2], rel=0.02)
     assert binding.coefficients == pytest.approx([1, 5.5, -11], rel=0.02)
     assert [str(step.removed) for step in finder.refinements_] == ["None", "AE", "A*E"]
+
+
+def test_the_sweep_does_not_pad_a_relation_to_fit_heavy_noise():
+    table = example("crn1", points=400, noise=0.1, seed=0)
+    relations = AlgebraicFinder(method="paper", n_constraints=2).fit(table).relations_
+    assert [len(relation.terms) for relation in relations] == [3, 3]
+    assert relations[1].variables <= {"A", "E1", "AE1"}

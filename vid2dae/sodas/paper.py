@@ -49,13 +49,17 @@ class PaperSearch:
         ]
         if not found:
             return None
-        found = _up_to_the_knee(found)
-        # Exact relations tie in R², and the simplest of them is taken.
-        _, terms = max(
-            found, key=lambda f: (f[0].score(self.score), -len(f[1]), -sum(t.degree for t in f[1]))
-        )
-        relation = fit_relation(self.windows, reduction.complexity.sort(terms))
-        is_sound = relation.holds and Surface(self.windows, accepted).is_cut_by(relation)
+        found, surface = _up_to_the_knee(found), Surface(self.windows, accepted)
+        # Past the point at which only noise is left, a longer fit scores higher by fitting that noise.
+        for length in sorted({max(fit.size, 2) for fit, _ in found}):
+            # Exact relations tie in R², and the simplest of them is taken.
+            _, terms = max(
+                (pair for pair in found if pair[0].size <= length),
+                key=lambda f: (f[0].score(self.score), -len(f[1]), -sum(t.degree for t in f[1])),
+            )
+            relation = fit_relation(self.windows, reduction.complexity.sort(terms))
+            if is_sound := relation.holds and surface.is_cut_by(relation):
+                break
         if self.condition_gain is not None:
             before = self._condition(library)
             after = Reduction(reduction.steps[0][1], [*accepted, relation], reduction.complexity).library
