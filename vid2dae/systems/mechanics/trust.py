@@ -15,6 +15,7 @@ _STEADY_PERIODS, _FADING_PERIODS, _CHAOTIC_PERIODS = 5.0, 1.5, 0.3
 _CLOSE = 0.025  # share of the motion that a brief record, or an unusual term, may leave unexplained
 _STRAIGHT = 0.003  # the same, for motion that is called uniform
 _BEND = 0.08  # share of its departure from uniform motion that a flight may leave unexplained
+_FLIGHT = 25.0  # that departure over the residual, for a flight that is only part of the record
 _CLEAR_OF_NOISE, _BRIEFLY_CLEAR_OF_NOISE = 3.0, 25.0  # RMS motion over white noise
 _ROUGH = 0.04  # share of the motion missed that the user should hear of
 _POOR = 2.5  # distrust of a stretch that the user should hear of
@@ -87,7 +88,9 @@ def _too_brief(analysis: Analysis) -> str | None:
     is_constant = bool(terms) and not any(c.term.variables for c in terms)
     if _clearance(analysis) < _BRIEFLY_CLEAR_OF_NOISE:
         return "the motion is too brief for its noise"
-    if analysis.free_share < 0.6 and not (is_constant or isinstance(first, Arm)):
+    # Among many short pieces, a few always share a slight bend. A flight's is far above the residual.
+    is_flight = is_constant and _bend(analysis) > _FLIGHT * np.max(solution.scatter / solution.motion)
+    if analysis.free_share < 0.6 and not (is_flight or isinstance(first, Arm)):
         return f"only short pieces of the motion follow any one law; {_OUTSIDE}"
     if solution.equations.positional:
         is_plain = not _is_odd(analysis) and not any(c.role is Role.COUPLING for c in terms)
