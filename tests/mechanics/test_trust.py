@@ -82,3 +82,11 @@ def test_markers_that_flip_between_two_places_get_no_model(lab):
 def test_too_few_rows_are_refused(lab):
     with pytest.raises(InputError, match="rows"):
         lab.discover(lab.film(lab.swing()[1][:6]))
+
+
+def test_motion_blur_stays_within_the_error_bar_of_a_very_clean_track(lab):
+    _, (angle,) = lab.solve(lambda q, v: -14 * np.sin(q) - 0.2 * v, [0.9, 0], 8, fps=600)
+    exposed = np.exp(1j * angle).reshape(-1, 10)[:, :5].mean(axis=1)
+    track = lab.table(np.arange(len(exposed)) / 60, 0.005, x=400 * exposed.imag, y=400 * exposed.real)
+    gravity = lab.discover(track).dynamics[0].terms[0]
+    assert abs(gravity.value + 14) < 3 * gravity.stderr < 2e-3

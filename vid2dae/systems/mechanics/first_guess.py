@@ -11,12 +11,15 @@ from vid2dae.sodas.noise import estimate_noise
 from vid2dae.sodas.shooting import Samples, unfitted
 from vid2dae.sodas.terms import ONE, cos
 from vid2dae.systems.mechanics.coordinates import coordinates
-from vid2dae.systems.mechanics.joints import Joint
+from vid2dae.systems.mechanics.joints import Arm, Joint
 from vid2dae.systems.mechanics.library import Candidate, Habit, Role, candidates
+from vid2dae.systems.mechanics.markers import points
 from vid2dae.systems.mechanics.shapes import passes
 from vid2dae.systems.mechanics.solution import Solution
 
 _FINEST = 1e-5  # share of the motion below which noise is not believed; the integrator is no finer
+_LEAST_STRETCH = 1.5e-4  # motion blur alone changes an arc's apparent radius by about this share
+_MOST_STRETCH = 0.1  # relative error in an arm's length; the angles respond linearly up to here
 _ORDINARY_MISS = 0.1  # share of the acceleration left unexplained at which unusual terms get a turn
 
 
@@ -98,7 +101,23 @@ def _shifts(used: TimeSeries, joints: Sequence[Joint]) -> Array | None:
         for other in joint.perturbed():
             shifts.append(np.zeros((len(used), len(joints))))
             shifts[-1][:, i] = np.angle(np.exp(1j * (other.measure(used) - joint.measure(used))))
+        if isinstance(joint, Arm) and not joint.parent:
+            shifts.append(np.zeros((len(used), len(joints))))
+            shifts[-1][:, i] = _hidden_stretch(used, joint)
     return np.stack(shifts, axis=2) if shifts else None
+
+
+def _hidden_stretch(used: TimeSeries, arm: Arm) -> Array:
+    """How the angles change if the tracker's bias has passed for part of the arc's curvature.
+
+    That part leaves no residual. Where the residual is systematic, it is taken to be half as large.
+    """
+    angle = np.angle(np.exp(1j * arm.measure(used)))
+    miss = np.hypot(*(points(used, arm.marker) - arm.pivot).T) / arm.length - 1
+    echo = np.mean(miss[1:] * miss[:-1])
+    is_systematic = echo > 4 * np.mean(miss**2) / np.sqrt(len(miss))
+    stretch = np.sqrt(echo) / 2 / np.cos(angle).std() if is_systematic else 0.0
+    return np.sin(angle) * np.clip(stretch, _LEAST_STRETCH, _MOST_STRETCH)
 
 
 def _filled(values: Array) -> Array:
