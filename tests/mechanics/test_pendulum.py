@@ -55,6 +55,12 @@ def test_tells_kinds_of_friction_apart(lab, friction, expected):
     assert model.constraints[0].link is not None
 
 
+def test_slight_friction_is_found_under_a_larger_systematic_error(lab):
+    angle = lab.swing(0.3, 30, lambda v: 0.006 * v)[1]
+    terms = lab.terms(lab.discover(lab.film(angle + 0.3 * angle**2)))
+    assert terms == {"sin(theta)": approx(-14, rel=2e-3), "theta_dot": approx(-0.006, rel=0.15)}
+
+
 def test_follows_a_pendulum_over_the_top(lab):
     _, (angle,) = lab.solve(lambda q, v: -14 * np.sin(q) - 0.2 * v, [0, 11], 8)
     assert lab.terms(lab.discover(lab.film(angle))) == DAMPED

@@ -17,6 +17,7 @@ from vid2dae.systems.mechanics.library import Role
 from vid2dae.systems.mechanics.solution import Solution
 
 _CLEAR = 3.0  # standard errors from zero
+_EVIDENT, _FADED = 6.0, 0.04  # standard errors, and the share of its amplitude that a swing must lose
 _LENGTHEN = 5.0  # the factor by which the memory grows each time
 _LONGEST_MEMORY = 2e4  # samples; beyond it rounding error in the banded solve passes for signal
 _WORSE = 1.4  # growth of the residual at which a longer simulation no longer holds
@@ -37,7 +38,33 @@ def settle(solution: Solution, columns: Array, longest: float, select: bool) -> 
         if not longer.fit.converged or (longer.scatter > enough).any():
             break
         solution = longer
-    return _without_vague_terms(solution) if select else solution
+    return _with_evident_friction(_without_vague_terms(solution), columns) if select else solution
+
+
+def _with_evident_friction(solution: Solution, columns: Array) -> Solution:
+    """Add friction where a swing plainly fades, though other errors kept it from paying its price."""
+    terms = solution.equations.terms
+    if (
+        len(solution.names) > 1
+        or not len(solution.frequencies)
+        or any(c.role is Role.FRICTION for c in terms)
+    ):
+        return solution
+    viscous = next(j for j, candidate in enumerate(solution.library) if candidate.is_viscous)
+    guess = dict(zip(solution.support, solution.coefficients, strict=True)) | {viscous: 0.0}
+    support = tuple(sorted(guess))
+    damped = solution.with_terms(support, np.array([guess[j] for j in support])).refitted()
+    if not damped.fit.converged:
+        return solution
+    damping, doubt = -damped.coefficients[support.index(viscous)], damped.fit.stderr[support.index(viscous)]
+    if damping < max(_EVIDENT * doubt, 2 * _FADED / solution.duration):
+        return solution
+    return _with_rivals(damped, Choice(damped, columns))
+
+
+def _with_rivals(solution: Solution, choice: Choice) -> Solution:
+    ties = choice.ties(solution.support) if choice.usable else []
+    return replace(solution, rivals=tuple(solution.with_terms(s, choice.coefficients(s)) for s in ties))
 
 
 def _without_vague_terms(solution: Solution) -> Solution:
@@ -70,5 +97,4 @@ def _reselect(solution: Solution, columns: Array) -> Solution:
             if changed.fit.converged:
                 solution = changed
                 continue
-        rivals = tuple(solution.with_terms(s, choice.coefficients(s)) for s in choice.ties(solution.support))
-        return replace(solution, rivals=rivals)
+        return _with_rivals(solution, choice)
