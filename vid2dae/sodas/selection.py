@@ -16,6 +16,7 @@ from vid2dae.series import Array
 from vid2dae.sodas.stepwise import Support, stepwise
 from vid2dae.sodas.terms import Term, Values, evaluate_sum, format_sum
 from vid2dae.sodas.weak import Windows
+from vid2dae.sodas.windows import curvature
 
 _NEGLIGIBLE = 1e-3  # share of the derivative below which no term is sought, however clean the data
 _RIDGE = 0.02  # share of each window's variance treated as its own, which keeps the whitening mild
@@ -238,8 +239,7 @@ def _unbiased(term: Term, values: Values, variance: Mapping[str, Array]) -> Arra
     """The term's samples, less the mean that noise adds through its curvature."""
     column = term.evaluate(values)
     for name in sorted(term.variables & set(variance)):
-        bend = [(w1 * w2, twice) for w1, once in term.derivative(name) for w2, twice in once.derivative(name)]
-        if bend:
+        if bend := curvature(term, name):
             column = column - variance[name] / 2 * evaluate_sum(bend, values)
     return column
 

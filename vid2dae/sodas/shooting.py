@@ -55,6 +55,10 @@ class Samples:
     unevenness: Array | float = 1.0
     distrust: Array | None = None
 
+    def runs(self) -> list[Indices]:
+        """The rows of each run."""
+        return np.split(np.arange(len(self.t)), np.flatnonzero(np.diff(self.run)) + 1)
+
     def rows(self, keep: Mask) -> Samples:
         noise = self.noise[keep] if self.noise.ndim == 2 else self.noise
         unevenness = self.unevenness[keep] if isinstance(self.unevenness, np.ndarray) else self.unevenness

@@ -88,8 +88,8 @@ class Windows:
         known = {term: term.evaluate(self.values)}
         result = known[term]
         for name in sorted(term.variables):
-            if curvature := _curvature(term, name):
-                result = result - 0.5 * self.noise[name] ** 2 * _total(curvature, self.values, known)
+            if bend := curvature(term, name):
+                result = result - 0.5 * self.noise[name] ** 2 * _total(bend, self.values, known)
         return result
 
     def slopes(self, terms: list[Term]) -> dict[str, tuple[list[int], Array]]:
@@ -110,7 +110,8 @@ def slope(term: Term, name: str) -> Combination:
 
 
 @lru_cache(maxsize=4096)
-def _curvature(term: Term, name: str) -> Combination:
+def curvature(term: Term, name: str) -> Combination:
+    """The second derivative by one variable, remembered."""
     return [(a * b, twice) for a, once in slope(term, name) for b, twice in slope(once, name)]
 
 

@@ -13,6 +13,7 @@ from vid2dae.errors import InputError
 from vid2dae.series import Array
 from vid2dae.systems.grid.case import Case
 from vid2dae.systems.grid.network import Grid
+from vid2dae.systems.text_files import read_text
 
 MOST_BYTES = 50_000_000  # a case takes about 300 bytes a bus
 
@@ -30,16 +31,9 @@ def read_matpower(path: str | os.PathLike[str], *, lossy: bool = False, frequenc
 
 
 def read_case(path: Path) -> Case:
+    text = read_text(path, MOST_BYTES, "a MATPOWER case")
     try:
-        with path.open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(content) > MOST_BYTES:
-        raise InputError(f"{path} is over the limit of {MOST_BYTES // 10**6} MB for a MATPOWER case")
-    wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-    try:
-        return _case(_code(content.decode("utf-16" if wide else "utf-8-sig", errors="replace")), str(path))
+        return _case(_code(text), str(path))
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -62,7 +62,7 @@ class Choice:
         self.usable = fit.converged
         if not self.usable:
             return
-        self._count, self._is_white = independent_samples(fit.residual / solution.samples.unevenness)
+        self._count, is_white = independent_samples(fit.residual / solution.samples.unevenness)
         self._count = min(self._count, solution.fit.freedom)
         gram = fit.grams.sum(axis=0)
         # The pivot may be off by its own error bar, which must not be mistaken for a term.
@@ -76,11 +76,9 @@ class Choice:
         to_zero[:, -1] = np.r_[current, -1]
         self._gram, self._anchor, self._current = to_zero.T @ gram @ to_zero, gram, current
         motion = np.sum((solution.motion / solution.samples.noise) ** 2) * len(solution.samples.t)
-        self._floor = motion * (1e-6 if self._is_white else SMALLEST_EFFECT) ** 2
+        self._floor = motion * (1e-6 if is_white else SMALLEST_EFFECT) ** 2
         error = float(np.max(solution.scatter / solution.motion))
-        self._least_novelty = (
-            0 if self._is_white else max(_SMALLEST_UNUSUAL, _HARMONIC_GAIN * min(error, 0.025))
-        )
+        self._least_novelty = 0 if is_white else max(_SMALLEST_UNUSUAL, _HARMONIC_GAIN * min(error, 0.025))
         falling = {candidate.equation for candidate in library if candidate.term == ONE}
         self._prices = np.array([_price(candidate, candidate.equation in falling) for candidate in library])
         self._shares, self._novelty = _contributions(library, columns, current)

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from vid2dae.series import Array, Indices, Mask
+from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.weak import natural_width
-from vid2dae.systems.mechanics.markers import complete
 
 _SPIKE = 6.0  # times the usual local miss of a straight-line prediction
 _JUMP = 8.0  # times the usual local speed
@@ -17,7 +17,7 @@ _STILL_SHARE = 0.01  # of the widest swing: smaller swings are mostly rounding a
 def outliers(t: Array, run: Indices, position: Array, noise: float) -> Mask:
     """Rows of the (n, k) `position` that follow from neither the samples before nor those after."""
     flagged = np.zeros(len(t), bool)
-    known = complete(position)
+    known = is_complete(position)
     for rows in _by_run(run, known):
         for test in (_spikes, _strays, _spikes):
             kept = rows[~flagged[rows]]
@@ -29,7 +29,7 @@ def outliers(t: Array, run: Indices, position: Array, noise: float) -> Mask:
 def standstill(t: Array, run: Indices, position: Array, noise: Array) -> Mask:
     """Rows in which nothing in the (n, k) `position` moves for about an oscillation or more."""
     still = np.zeros(len(t), bool)
-    known = complete(position)
+    known = is_complete(position)
     if known.sum() < 30:
         return still
     main = int(np.argmax(np.ptp(position[known], axis=0)))

@@ -7,13 +7,14 @@ import numpy as np
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.series import TimeSeries
+from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.noise import estimate_noise
 from vid2dae.systems.mechanics import cleaning
 from vid2dae.systems.mechanics.accounts import Account, Accountant
 from vid2dae.systems.mechanics.assembly import assemble
 from vid2dae.systems.mechanics.joints import Arm
 from vid2dae.systems.mechanics.linkage import Linkage, find_linkage
-from vid2dae.systems.mechanics.markers import complete, find_markers
+from vid2dae.systems.mechanics.markers import find_markers
 from vid2dae.systems.mechanics.naming import named
 from vid2dae.systems.options import Options
 
@@ -42,7 +43,7 @@ def arm_length(series: TimeSeries) -> float:
 def _discover(series: TimeSeries, options: Options) -> Model:
     cleaned = _without_outliers(series)
     moving = _moving(cleaned)
-    if complete(moving.values).sum() < _FEWEST_ROWS:
+    if is_complete(moving.values).sum() < _FEWEST_ROWS:
         reason = "nothing moves by more than its noise"
         return assemble(series, cleaned, Linkage(), [Account((), None, reason)], options)
     linkage = find_linkage(moving, options)
@@ -58,7 +59,7 @@ def _check(series: TimeSeries, options: Options) -> None:
             f"{series.source} has {len(series.names)} columns and mechanics takes {_MOST_COLUMNS}; "
             "choose them with --states"
         )
-    if (rows := complete(series.values).sum()) < _FEWEST_ROWS:
+    if (rows := is_complete(series.values).sum()) < _FEWEST_ROWS:
         raise InputError(f"{series.source} has {rows} complete rows, and at least {_FEWEST_ROWS} are needed")
 
 
@@ -68,7 +69,7 @@ def _without_outliers(series: TimeSeries) -> TimeSeries:
     for columns in ([series.names.index(name) for name in names] for names in (*markers, *zip(others))):
         position = values[:, columns]
         level = float(noise[:, columns].max())
-        lost = cleaning.outliers(series.t, series.run, position, level) | ~complete(position)
+        lost = cleaning.outliers(series.t, series.run, position, level) | ~is_complete(position)
         values[np.flatnonzero(lost)[:, None], columns] = np.nan
     return replace(series, values=values)
 

@@ -24,6 +24,11 @@ class Equations:
     step: float = 0.0  # of the integrator
 
     @property
+    def is_chain(self) -> bool:
+        """Whether the accelerations depend on each other."""
+        return any(candidate.inertia for candidate in self.terms)
+
+    @property
     def positional(self) -> list[int]:
         """Which of the terms depend on a position, and not only on velocities."""
         return [i for i, candidate in enumerate(self.terms) if candidate.term.variables & set(self.names)]
@@ -83,7 +88,7 @@ class Equations:
             for i in range(count)
         ]
         rhs = [format_sum((k * weight, term) for c, k, _ in row for weight, term in c.force) for row in own]
-        if any(c.inertia for c in self.terms):
+        if self.is_chain:
             mass = [
                 [
                     format_sum(

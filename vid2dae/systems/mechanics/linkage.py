@@ -4,17 +4,18 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, field, replace
-from itertools import permutations
+from itertools import combinations
 
 import numpy as np
 
 from vid2dae.model.parts import Constraint, Refinement
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
+from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.noise import estimate_noise
 from vid2dae.systems.mechanics import shapes
 from vid2dae.systems.mechanics.joints import Arm, Dial, Free, Guided, Joint, ObliqueArm, Slide, plus
-from vid2dae.systems.mechanics.markers import Marker, complete, find_markers, is_angle, points, spread
+from vid2dae.systems.mechanics.markers import Marker, find_markers, is_angle, points, spread
 from vid2dae.systems.options import Options
 
 # Real tracks stray from their curve by up to this share of their size: lenses, spin, uneven light.
@@ -62,12 +63,9 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
         markers.remove(marker)
         linkage.fixed |= {name: float(np.nanmedian(series[name])) for name in marker}
     ties: list[Guided] = []
-    for marker, anchor in (
-        [*((m, None) for m in markers), *permutations(markers, 2)] if options.constraints != 0 else []
-    ):
-        if anchor and markers.index(anchor) < markers.index(marker):
-            continue
-        ties += _ties(series, marker, anchor, options, linkage)
+    if options.constraints != 0:
+        for marker, anchor in [*((m, None) for m in markers), *combinations(markers, 2)]:
+            ties += _ties(series, marker, anchor, options, linkage)
     waiting = list(markers)
     while waiting:
         usable = [tie for tie in ties if tie.marker in waiting and tie.anchor not in waiting]
@@ -141,7 +139,7 @@ def _ties(
 ) -> list[Guided]:
     """The joints that a relation in this path stands for."""
     position = points(series, marker, anchor)
-    path = series.with_columns(dict(zip(marker, position.T, strict=True))).rows(complete(position))
+    path = series.with_columns(dict(zip(marker, position.T, strict=True))).rows(is_complete(position))
     if len(np.unique(path.values, axis=0)) < _FEWEST_PLACES:
         return []
     size, noise, is_retraced = spread(position), estimate_noise(path), shapes.passes(path.values) >= 3

@@ -6,7 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from vid2dae.series import Array, Mask, TimeSeries
+from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.gaps import is_complete
 
 Marker: TypeAlias = tuple[str, str]
 
@@ -53,12 +54,7 @@ def points(series: TimeSeries, marker: Marker, anchor: Marker | None = None) -> 
     return position if anchor is None else position - points(series, anchor)
 
 
-def complete(values: Array) -> Mask:
-    """The rows of (n, k) values in which nothing is missing."""
-    return np.asarray(np.isfinite(values).all(axis=1))
-
-
 def spread(position: Array) -> float:
     """The RMS distance of (n, k) positions from their mean."""
-    known = position[complete(position)]
+    known = position[is_complete(position)]
     return float(np.sqrt(known.var(axis=0).sum())) if len(known) else 0.0

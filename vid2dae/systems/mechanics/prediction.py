@@ -31,7 +31,7 @@ class Prediction:
 
 def tolerance(solution: Solution) -> float:
     """`HOLDS`, or up to twice that for a chain so noisy that its start is already off by as much."""
-    if not any(term.inertia for term in solution.equations.terms):
+    if not solution.equations.is_chain:
         return HOLDS
     return float(np.clip(4 * np.max(solution.white / solution.motion), HOLDS, 2 * HOLDS))
 

@@ -63,7 +63,7 @@ def trim_ends(solution: Solution, width: int) -> tuple[Solution, Mask]:
         scaled = solution.fit.residual / np.maximum(solution.scatter, samples.noise) / samples.unevenness
         off = ndimage.median_filter(np.abs(scaled).max(axis=1), 3, mode="nearest") > _OFF
         keep = np.ones(len(off), bool)
-        for rows in np.split(np.arange(len(off)), np.flatnonzero(np.diff(samples.run)) + 1):
+        for rows in samples.runs():
             reach = min(max(width // 4, 1), (len(rows) - SHORTEST_RUN) // 2)
             if len(rows) < width // 2 < np.bincount(samples.run).max() // 4:  # a sliver beside a jolt
                 keep[rows] = False

@@ -10,8 +10,8 @@ import numpy as np
 from scipy import optimize
 
 from vid2dae.series import Array, Mask
+from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.noise import robust_spread
-from vid2dae.systems.mechanics.markers import complete
 
 _FAR = 4.0  # standard deviations off the curve at which a sample is set aside
 _MOST_POINTS = 4000  # more cost time, and systematic error has long since taken over
@@ -131,7 +131,7 @@ def _fit(
     drift: bool = True,
 ) -> tuple[Array, float, Shape]:
     """Fit in centred, unit-sized coordinates; return their origin and size, and the shape in them."""
-    known = complete(position)
+    known = is_complete(position)
     centre = position[known].mean(axis=0)
     size = float(np.sqrt(position[known].var(axis=0).sum())) or 1.0
     everywhere = (position - centre) / size

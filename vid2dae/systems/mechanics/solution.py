@@ -61,7 +61,7 @@ class Solution:
 
         For an angle it is a radian at most; distances all share the largest of theirs.
         """
-        runs = np.split(self.samples.values, np.flatnonzero(np.diff(self.samples.run)) + 1)
+        runs = [self.samples.values[rows] for rows in self.samples.runs()]
         size = np.vstack([run - run.mean(axis=0) for run in runs]).std(axis=0) + self.samples.noise / 10
         return np.where(self.angles, np.minimum(size, 1), np.max(size, where=~self.angles, initial=0))
 

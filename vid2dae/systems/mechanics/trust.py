@@ -29,7 +29,7 @@ def objection(analysis: Analysis) -> str | None:
     terms = solution.equations.terms
     if _clearance(analysis) < _CLEAR_OF_NOISE:
         return "the motion is hardly larger than the noise"
-    is_chain = any(term.inertia for term in terms)
+    is_chain = solution.equations.is_chain
     needed = _CHAOTIC_PERIODS if is_chain else _FADING_PERIODS if _fades(analysis) else _STEADY_PERIODS
     is_brief = periods_followed(analysis) < needed
     if prediction.error > tolerance(solution) or (prediction.restarted and is_brief):
@@ -56,7 +56,7 @@ def periods_followed(analysis: Analysis) -> float:
     equations, frequencies = analysis.solution.equations, analysis.solution.frequencies
     if not len(frequencies):
         return 0.0
-    mode = 0 if any(term.inertia for term in equations.terms) else -1
+    mode = 0 if equations.is_chain else -1
     return float(analysis.prediction.horizon * frequencies[mode] / (2 * np.pi))
 
 
@@ -111,7 +111,7 @@ def _bend(analysis: Analysis) -> float:
     """The fitted motion's RMS departure from uniform motion, as a share of the whole."""
     samples, states = analysis.solution.samples, analysis.solution.fit.states[: len(analysis.joints)]
     squares = 0.0
-    for rows in np.split(np.arange(len(samples.t)), np.flatnonzero(np.diff(samples.run)) + 1):
+    for rows in samples.runs():
         lines = np.linalg.qr(np.vander(samples.t[rows] - samples.t[rows[0]], 2))[0]
         path = states[:, rows].T / analysis.solution.motion
         squares += np.sum((path - lines @ (lines.T @ path)) ** 2)
@@ -141,7 +141,7 @@ def alternatives(analysis: Analysis) -> Iterator[Alternative]:
 def caveats(analysis: Analysis) -> Iterator[str]:
     """What the user should know even though the equations hold."""
     joint, *others = analysis.joints
-    if analysis.prediction.error > _ROUGH and not any(c.inertia for c in analysis.solution.equations.terms):
+    if analysis.prediction.error > _ROUGH and not analysis.solution.equations.is_chain:
         yield (
             f"The simulation misses {analysis.prediction.error:.0%} of the motion, beyond the noise. "
             "A weaker force or a distortion of the picture is unaccounted for."

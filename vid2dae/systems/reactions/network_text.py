@@ -7,10 +7,10 @@ import os
 import re
 from collections import defaultdict
 from itertools import pairwise
-from pathlib import Path
 
 from vid2dae.errors import InputError
 from vid2dae.systems.reactions.network import Network, Reaction
+from vid2dae.systems.text_files import read_text
 
 MOST_BYTES = 20_000_000  # several times the SBML of the largest network that can be simulated
 _LONGEST_LINE = 10_000
@@ -23,15 +23,7 @@ _NOTHING = ("", "0", "∅")
 
 def read_network(path: str | os.PathLike[str]) -> Network:
     """The network in a text file of reactions, or in an SBML file (which needs the `sbml` extra)."""
-    try:
-        with Path(path).open("rb") as file:
-            content = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(content) > MOST_BYTES:
-        raise InputError(f"{path} is over the limit of {MOST_BYTES // 10**6} MB for a reaction network")
-    wide = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    text = read_text(path, MOST_BYTES, "a reaction network")
     if re.match(r"\s*+<[?!a-zA-Z]", text):
         from vid2dae.systems.reactions.sbml import parse_sbml
 
