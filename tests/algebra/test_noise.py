@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from vid2dae.errors import InputError
+from vid2dae.prepare.noise import estimate_noise, resolve_noise
 from vid2dae.series import TimeSeries
-from vid2dae.sodas.noise import estimate_noise, resolve_noise
 from vid2dae.sodas.smoothing import smooth
 
 T = np.linspace(0, 20, 2000)

@@ -16,12 +16,15 @@ COMMON = {"_version", "errors", "outputs", "series"}
 MAY_IMPORT = {
     "video": set(),
     "tables": set(),
-    "sodas": set(),
-    "model": set(),
-    "systems": {"sodas", "model"},
-    "report": {"model"},
-    "discovery": {"video", "tables", "systems", "model"},
-    "cli": {"video", "tables", "systems", "model", "report", "discovery"},
+    "expr": set(),
+    "prepare": set(),
+    "sodas": {"expr", "prepare"},
+    "engine": {"expr", "prepare"},
+    "model": {"expr"},
+    "systems": {"expr", "prepare", "sodas", "engine", "model"},
+    "report": {"expr", "model"},
+    "discovery": {"video", "tables", "expr", "systems", "model"},
+    "cli": {"video", "tables", "expr", "systems", "model", "report", "discovery"},
     **{name: set() for name in COMMON},
 }
 HEAVY = {"pandas", "scipy", "sympy", "sklearn", "matplotlib", "joblib"}

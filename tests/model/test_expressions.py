@@ -5,9 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from vid2dae.errors import InputError
+from vid2dae.expr.parser import FUNCTIONS, read
+from vid2dae.expr.program import Program
+from vid2dae.expr.tree import spell
 from vid2dae.model.expressions import parse
-from vid2dae.model.program import Program
-from vid2dae.model.syntax import FUNCTIONS, read, spell
 
 x, y = sp.symbols("x y")
 SEEDED = settings(derandomize=True, deadline=None, max_examples=150, database=None)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import pytest
 
-from vid2dae.model.notation import Notation
+from vid2dae.expr.notation import Notation
+from vid2dae.expr.parser import read
 from vid2dae.model.parts import Coefficient, Equation, Validation
-from vid2dae.model.syntax import read
 from vid2dae.report import describe
 from vid2dae.report.text import WIDTH, printable
 

@@ -6,8 +6,8 @@ from scipy.integrate import solve_ivp
 from sklearn.base import clone
 
 from vid2dae import DynamicsFinder, InputError
+from vid2dae.expr.terms import ONE, cos, sin, variable
 from vid2dae.sodas import weak
-from vid2dae.sodas.terms import ONE, cos, sin, variable
 
 
 def predator_and_prey(t, noise):

@@ -4,7 +4,8 @@ import re
 
 from vid2dae.discovery.request import Request
 from vid2dae.errors import InputError
-from vid2dae.model.syntax import names_in, read
+from vid2dae.expr.parser import read
+from vid2dae.expr.tree import names_in
 from vid2dae.series import TimeSeries
 from vid2dae.systems.options import Options
 from vid2dae.tables.names import find

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from vid2dae.model.elimination import Block, Ratio, blocks, solve, substitute
-from vid2dae.model.notation import DERIVATIVES
+from vid2dae.expr.elimination import Block, Ratio, blocks, solve, substitute
+from vid2dae.expr.notation import DERIVATIVES
+from vid2dae.expr.parser import read
+from vid2dae.expr.tree import Name, Node, Sum, names_in, negated, spell
 from vid2dae.model.parts import Equation
-from vid2dae.model.syntax import Name, Node, Sum, names_in, negated, read, spell
 
 if TYPE_CHECKING:
     from vid2dae.model.model import Model

@@ -4,7 +4,8 @@ import cmath
 
 import sympy
 
-from vid2dae.model.syntax import PI, Call, Name, Node, Number, Power, Product, Sum, read, refuse
+from vid2dae.expr.parser import read, refuse
+from vid2dae.expr.tree import PI, Call, Name, Node, Number, Power, Product, Sum
 
 # Exponents such as 1/3 stay exact, up to this denominator.
 MAX_ROOT = 12
@@ -14,7 +15,7 @@ def parse(text: str) -> sympy.Expr:
     """The SymPy form of an expression.
 
     Every name but `pi` is a plain `sympy.Symbol`, also `E`, `I`, `S` and `lambda`. Anything but
-    arithmetic and the functions of `syntax.FUNCTIONS` raises `InputError`.
+    arithmetic and the functions of `parser.FUNCTIONS` raises `InputError`.
     """
     tree = read(text)
     try:

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vid2dae.errors import InputError
-from vid2dae.model import dae, file, latex, statements, syntax
-from vid2dae.model.notation import DERIVATIVES, Notation
+from vid2dae.expr import latex, parser
+from vid2dae.expr.notation import DERIVATIVES, Notation
+from vid2dae.model import dae, file, statements
 from vid2dae.model.parts import (
     Alternative,
     Constraint,
@@ -188,4 +189,4 @@ class Model:
             *(term.term for motion in motions for term in motion.terms),
         ]
         for text in texts:
-            syntax.read(text)
+            parser.read(text)

@@ -16,10 +16,11 @@ from scipy.integrate import LSODA
 from scipy.optimize import root
 
 from vid2dae.errors import InputError
+from vid2dae.expr.notation import Notation
+from vid2dae.expr.parser import read
+from vid2dae.expr.program import Program
+from vid2dae.expr.tree import Call, Name, Node, Product, names_in, walk
 from vid2dae.model.dae import Dae
-from vid2dae.model.notation import Notation
-from vid2dae.model.program import Program
-from vid2dae.model.syntax import Call, Name, Node, Product, names_in, read, walk
 from vid2dae.series import Array
 
 if TYPE_CHECKING:

@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from vid2dae.model.figures import decimals_for
-from vid2dae.model.notation import Notation, Signed
+from vid2dae.expr.figures import decimals_for
+from vid2dae.expr.notation import Notation, Signed
+from vid2dae.expr.parser import read
+from vid2dae.expr.tree import Name, Number, names_in
 from vid2dae.model.parts import Coefficient, Constraint, Coordinate, Equation, Invariant, Link
-from vid2dae.model.syntax import Name, Number, names_in, read
 
 
 def constraint(rule: Constraint, notation: Notation) -> list[str]:
@@ -38,7 +39,7 @@ def _equal(left: Sequence[Signed], right: Sequence[Signed], notation: Notation) 
 
 
 def _written(terms: Sequence[Coefficient], notation: Notation) -> list[Signed]:
-    return [notation.coefficient(term) for term in terms]
+    return [notation.term(read(term.term), term.value, term.stderr) for term in terms]
 
 
 def _flipped(terms: Sequence[Coefficient]) -> list[Coefficient]:

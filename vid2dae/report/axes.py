@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from vid2dae.errors import InputError
+from vid2dae.expr.notation import Notation, one_line
 from vid2dae.model import Model
-from vid2dae.model.notation import Notation, one_line
 from vid2dae.model.parts import Evidence
 
 if TYPE_CHECKING:

@@ -4,11 +4,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 
+from vid2dae.expr.figures import decimals_for
+from vid2dae.expr.notation import Notation
+from vid2dae.expr.parser import read
+from vid2dae.expr.tree import names_in
 from vid2dae.model import Model, statements
-from vid2dae.model.figures import decimals_for
-from vid2dae.model.notation import Notation
 from vid2dae.model.parts import Constraint, Equation, Invariant, Line, Quantity
-from vid2dae.model.syntax import names_in, read
 
 # More runs or values than this are summed up, not listed.
 MOST_LISTED = 6

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from html import escape
 
-from vid2dae.model.notation import GREEK, SUPERSCRIPTS, Notation
-from vid2dae.model.syntax import Node
+from vid2dae.expr.notation import GREEK, SUPERSCRIPTS, Notation
+from vid2dae.expr.tree import Node
 
 _THIN_SPACE = '<mspace width="0.2em"></mspace>'
 _MINUS = str.maketrans("-", "−")

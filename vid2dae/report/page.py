@@ -6,8 +6,8 @@ from pathlib import Path, PureWindowsPath
 
 from vid2dae._version import __version__
 from vid2dae.errors import InputError
+from vid2dae.expr.notation import one_line
 from vid2dae.model import Model
-from vid2dae.model.notation import one_line
 from vid2dae.outputs import atomic
 from vid2dae.report.findings import VERDICTS, findings
 from vid2dae.report.mathml import MathMl

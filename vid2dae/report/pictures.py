@@ -11,8 +11,8 @@ from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from vid2dae.expr.notation import Notation
 from vid2dae.model import Model
-from vid2dae.model.notation import Notation
 from vid2dae.report.axes import axis_label
 from vid2dae.report.excerpt import chosen_names, close_up
 from vid2dae.report.motion import plot_fit, plot_phase, plot_residuals, plottable, trace_of

@@ -8,10 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vid2dae.errors import InputError
+from vid2dae.expr.parser import read
+from vid2dae.expr.program import Program
+from vid2dae.expr.tree import names_in
 from vid2dae.model import Model
 from vid2dae.model.parts import Link
-from vid2dae.model.program import Program
-from vid2dae.model.syntax import names_in, read
 from vid2dae.report.axes import (
     AMBER,
     BLUE,

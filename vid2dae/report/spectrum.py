@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vid2dae.errors import InputError
+from vid2dae.expr.notation import Notation
+from vid2dae.expr.parser import read
 from vid2dae.model import Model
-from vid2dae.model.notation import Notation
-from vid2dae.model.syntax import read
 from vid2dae.report.axes import BLUE, given_or_new, literal
 
 if TYPE_CHECKING:

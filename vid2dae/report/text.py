@@ -4,8 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 
+from vid2dae.expr.notation import GREEK, SUBSCRIPTS, SUPERSCRIPTS, Notation, one_line
 from vid2dae.model import Model
-from vid2dae.model.notation import GREEK, SUBSCRIPTS, SUPERSCRIPTS, Notation, one_line
 from vid2dae.report.findings import VERDICTS, Row, findings
 
 LABEL_WIDTH = 13

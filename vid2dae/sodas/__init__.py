@@ -6,19 +6,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from vid2dae.expr.terms import ONE, Term, cos, sin, variable
     from vid2dae.sodas.algebraic import AlgebraicFinder
     from vid2dae.sodas.dynamics import DynamicsFinder
     from vid2dae.sodas.library import couplings, custom, polynomials, products, trigonometric
     from vid2dae.sodas.relation import Relation
-    from vid2dae.sodas.terms import ONE, Term, cos, sin, variable
 
 # Loaded on first use, so that importing one small module does not import scikit-learn.
 _HOMES = {
-    "algebraic": ("AlgebraicFinder",),
-    "dynamics": ("DynamicsFinder",),
-    "library": ("couplings", "custom", "polynomials", "products", "trigonometric"),
-    "relation": ("Relation",),
-    "terms": ("ONE", "Term", "cos", "sin", "variable"),
+    "sodas.algebraic": ("AlgebraicFinder",),
+    "sodas.dynamics": ("DynamicsFinder",),
+    "sodas.library": ("couplings", "custom", "polynomials", "products", "trigonometric"),
+    "sodas.relation": ("Relation",),
+    "expr.terms": ("ONE", "Term", "cos", "sin", "variable"),
 }
 
 __all__ = [
@@ -41,7 +41,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     for module, names in _HOMES.items():
         if name in names:
-            return getattr(import_module(f"{__name__}.{module}"), name)
+            return getattr(import_module(f"vid2dae.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

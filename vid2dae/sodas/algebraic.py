@@ -12,13 +12,14 @@ from joblib import Parallel, delayed
 from sklearn.base import BaseEstimator
 
 from vid2dae.errors import InputError
+from vid2dae.expr.terms import ONE, Term, variable
+from vid2dae.prepare.gaps import complete_rows, is_complete
+from vid2dae.prepare.noise import resolve_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.fitting import fit_relation
-from vid2dae.sodas.gaps import complete_rows, is_complete
 from vid2dae.sodas.invariants import find_invariants, without_level_sets
 from vid2dae.sodas.library import MOST_TERMS, polynomials
 from vid2dae.sodas.moments import Moments
-from vid2dae.sodas.noise import resolve_noise
 from vid2dae.sodas.paper import PaperSearch
 from vid2dae.sodas.refinement import Complexity, Reduction, Spectrum, spectra
 from vid2dae.sodas.regression import SCORES, check_solver
@@ -26,7 +27,6 @@ from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.search import Search
 from vid2dae.sodas.smoothing import smooth
 from vid2dae.sodas.targets import explain
-from vid2dae.sodas.terms import ONE, Term, variable
 from vid2dae.sodas.windows import Windows
 
 if TYPE_CHECKING:

@@ -9,14 +9,14 @@ import numpy as np
 from sklearn.base import BaseEstimator
 
 from vid2dae.errors import InputError
+from vid2dae.expr.terms import Term
+from vid2dae.prepare.noise import resolve_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas import weak
 from vid2dae.sodas.library import polynomials
-from vid2dae.sodas.noise import resolve_noise
 from vid2dae.sodas.regression import sparse_fit
 from vid2dae.sodas.selection import Motion, WeakEquation
 from vid2dae.sodas.smoothing import smooth
-from vid2dae.sodas.terms import Term
 
 if TYPE_CHECKING:
     import pandas as pd

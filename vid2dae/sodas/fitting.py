@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import fdtrc
 
+from vid2dae.expr.terms import Term
 from vid2dae.series import Array
 from vid2dae.sodas.moments import ROUNDING, SYSTEMATIC_FREEDOM, run_means
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import Term
 from vid2dae.sodas.windows import Windows
 
 # Reweighting (Kanatani's renormalisation of Sampson's distance) settles in this many rounds.

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, Term
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.independence import Surface
 from vid2dae.sodas.moments import Moments
 from vid2dae.sodas.refinement import Complexity, Reduction
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.search import Search
-from vid2dae.sodas.terms import ONE, Term
 from vid2dae.sodas.windows import Windows
 
 # An invariant is loosely fixed if one more term leaves a coefficient this uncertain.

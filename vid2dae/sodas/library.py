@@ -10,8 +10,8 @@ from operator import mul
 import numpy as np
 
 from vid2dae.errors import InputError
+from vid2dae.expr.terms import ONE, Combination, Factor, Term, Values, cos, sin, variable
 from vid2dae.series import Array
-from vid2dae.sodas.terms import ONE, Combination, Factor, Term, Values, cos, sin, variable
 
 # The search holds a few matrices of this size squared and tries every pair of terms.
 MOST_TERMS = 1000

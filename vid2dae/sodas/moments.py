@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from vid2dae.expr.terms import Term
 from vid2dae.series import Array, Indices
 from vid2dae.sodas.stepwise import Support
-from vid2dae.sodas.terms import Term
 from vid2dae.sodas.windows import Windows
 
 # A Gram matrix holds squares, so it resolves a sum of terms to the root of this fraction of their size.

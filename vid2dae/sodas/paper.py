@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
+from vid2dae.expr.terms import Term, Values, common_factor
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.independence import Surface
 from vid2dae.sodas.refinement import Reduction
 from vid2dae.sodas.regression import EXACT, Design, SparseFit
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import Term, Values, common_factor
 from vid2dae.sodas.windows import Windows
 
 # Past this condition number a library is singular, whether or not a refinement seems to improve it.

@@ -6,10 +6,10 @@ from math import comb
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, Term
 from vid2dae.series import Indices, Mask
 from vid2dae.sodas.moments import Moments
 from vid2dae.sodas.stepwise import Support, stepwise
-from vid2dae.sodas.terms import ONE, Term
 
 # A set of terms is worth a closer look if its squared residual is within this factor of the noise.
 PROMISING = 3.0

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vid2dae.expr.terms import Term
 from vid2dae.sodas.moments import Moments
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import Term
 
 # After substituting one noisy relation in another, a weight below this share of its parts has cancelled.
 CANCELLED = 0.05

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vid2dae.expr.terms import Combination, Term, Values, evaluate_sum, format_sum
 from vid2dae.series import Array
-from vid2dae.sodas.terms import Combination, Term, Values, evaluate_sum, format_sum
 from vid2dae.sodas.windows import slope
 
 # A true relation fails the test this rarely by chance.

@@ -6,6 +6,7 @@ from itertools import islice
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, Term, common_factor
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.independence import Surface, leaves_freedom
 from vid2dae.sodas.moments import Moments
@@ -13,7 +14,6 @@ from vid2dae.sodas.pool import Pool
 from vid2dae.sodas.refinement import Complexity, Reduction
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.stepwise import Support
-from vid2dae.sodas.terms import ONE, Term, common_factor
 
 # A relation is doubtful if its misfit is less likely than this, or a coefficient's relative error larger.
 STRAINED, BARELY_NEEDED = 0.005, 0.15

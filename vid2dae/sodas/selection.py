@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, optimize, sparse
 
+from vid2dae.expr.terms import Term, Values, evaluate_sum, format_sum
 from vid2dae.series import Array
 from vid2dae.sodas.stepwise import Support, stepwise
-from vid2dae.sodas.terms import Term, Values, evaluate_sum, format_sum
 from vid2dae.sodas.weak import Windows
 from vid2dae.sodas.windows import curvature
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from vid2dae.errors import InputError
+from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, Indices, TimeSeries
-from vid2dae.sodas.noise import estimate_noise
 from vid2dae.sodas.weak import local_derivatives, stretches
 
 KINDS = ("savgol", "spline")

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from vid2dae.expr.terms import Term
 from vid2dae.series import Array
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.moments import Moments
 from vid2dae.sodas.pool import CLEAR_MARGIN
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.stepwise import Cost, Support, stepwise
-from vid2dae.sodas.terms import Term
 from vid2dae.sodas.windows import Windows
 
 # Plain least squares picks this many terms at most, as a start for the noise-aware search.

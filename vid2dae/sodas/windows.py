@@ -7,8 +7,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from vid2dae.expr.terms import Combination, Term, Values
 from vid2dae.series import Array, Indices, Mask, TimeSeries
-from vid2dae.sodas.terms import Combination, Term, Values
 
 # Enough windows to test a relation of several terms; more would only dilute a smooth residual.
 LEAST_WINDOWS, LEAST_PER_RUN = 40, 4

@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from vid2dae.expr.notation import Notation
+from vid2dae.expr.parser import read
+from vid2dae.expr.terms import Term, format_sum
 from vid2dae.model import Model, parts
-from vid2dae.model.notation import Notation
-from vid2dae.model.syntax import read
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import Term, format_sum
 from vid2dae.systems.first_order.conserved import invariants, linear_invariants
 from vid2dae.systems.first_order.draft import Draft
 from vid2dae.systems.first_order.priors import Priors

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from vid2dae.prepare.noise import differences, estimate_noise, robust_spread
 from vid2dae.series import Array, Mask, TimeSeries
-from vid2dae.sodas.noise import differences, estimate_noise, robust_spread
 from vid2dae.sodas.smoothing import smooth
 
 # A sample is an outlier if it is off the median of this many neighbours on each side

@@ -6,9 +6,9 @@ from itertools import combinations, islice
 import numpy as np
 from scipy.special import chdtri
 
+from vid2dae.expr.terms import variable
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import variable
 from vid2dae.systems.first_order.system import System
 from vid2dae.systems.first_order.ties import Tie
 

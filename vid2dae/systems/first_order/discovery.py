@@ -10,9 +10,9 @@ import numpy as np
 
 from vid2dae.errors import InputError
 from vid2dae.model import Model
+from vid2dae.prepare.gaps import is_complete
 from vid2dae.series import TimeSeries
 from vid2dae.sodas.algebraic import LEAST_ROWS, AlgebraicFinder
-from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.library import polynomials
 from vid2dae.sodas.refinement import Complexity, Reduction
 from vid2dae.sodas.relation import Relation

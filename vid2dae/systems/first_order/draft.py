@@ -8,12 +8,12 @@ from functools import cached_property
 
 import numpy as np
 
-from vid2dae.model.notation import Notation
+from vid2dae.expr.notation import Notation
+from vid2dae.expr.terms import Term
+from vid2dae.prepare.gaps import is_complete
 from vid2dae.series import Array, TimeSeries
-from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.selection import Motion
-from vid2dae.sodas.terms import Term
 from vid2dae.systems.first_order.priors import Findings
 from vid2dae.systems.first_order.system import Rule, System
 from vid2dae.systems.first_order.validation import Outcome

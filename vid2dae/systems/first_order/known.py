@@ -5,8 +5,8 @@ from functools import reduce
 from operator import mul
 
 from vid2dae.errors import InputError
+from vid2dae.expr.terms import ONE, Term, variable
 from vid2dae.model.expressions import parse
-from vid2dae.sodas.terms import ONE, Term, variable
 
 # Expanding a power of a sum is cheap up to here, and no library reaches it.
 HIGHEST_DEGREE = 8

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from vid2dae.expr.terms import Term
 from vid2dae.model.parts import Quantity
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import Term
 from vid2dae.systems.first_order.system import System
 from vid2dae.systems.first_order.ties import Tie
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vid2dae.expr.terms import Term
 from vid2dae.sodas.dynamics import DynamicsFinder
 from vid2dae.sodas.selection import Motion
-from vid2dae.sodas.terms import Term
 from vid2dae.systems.first_order.priors import Findings
 
 # An equation serves as well as another if its misfit is within this factor,

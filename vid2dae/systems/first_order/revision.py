@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from vid2dae.expr.terms import Term
 from vid2dae.series import Array
 from vid2dae.sodas.stepwise import Support, stepwise
-from vid2dae.sodas.terms import Term
 from vid2dae.systems.first_order.system import Rule, System
 from vid2dae.systems.first_order.validation import Outcome
 

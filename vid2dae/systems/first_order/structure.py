@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from vid2dae.expr.terms import variable
+from vid2dae.prepare.gaps import is_complete
 from vid2dae.series import TimeSeries
-from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import variable
 from vid2dae.systems.first_order.system import Rule
 
 # A relation fixes a variable if the Jacobian's determinant keeps one sign at this share of the points.

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from vid2dae.expr.terms import Term, Values
 from vid2dae.series import Array
-from vid2dae.sodas.terms import Term, Values
 from vid2dae.sodas.windows import slope
 
 # Newton steps for constraints that are not linear in the algebraic variables.

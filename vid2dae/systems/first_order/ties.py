@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import null_space
 from scipy.special import chdtri
 
-from vid2dae.sodas.terms import Term
+from vid2dae.expr.terms import Term
 from vid2dae.systems.first_order.system import Rule, System
 from vid2dae.systems.first_order.validation import Outcome
 

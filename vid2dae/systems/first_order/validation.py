@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
+from vid2dae.prepare.gaps import is_complete
 from vid2dae.series import Array, Indices, TimeSeries
-from vid2dae.sodas.gaps import is_complete
 from vid2dae.systems.first_order.system import System
 from vid2dae.systems.first_order.trajectories import Fit, Pieces
 

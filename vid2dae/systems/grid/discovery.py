@@ -10,8 +10,8 @@ import numpy as np
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.model.parts import Evidence
+from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
-from vid2dae.sodas.noise import estimate_noise
 from vid2dae.systems.grid import checks, results
 from vid2dae.systems.grid.columns import Layout
 from vid2dae.systems.grid.events import Events, complete_rows, find_events

@@ -9,10 +9,10 @@ from itertools import compress
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, Term, variable
 from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.library import couplings
-from vid2dae.sodas.terms import ONE, Term, variable
 from vid2dae.systems.grid.joint import Flow
 
 # A larger grid gives each node a short list, so that time grows with its size and not with the square.

@@ -7,10 +7,10 @@ from itertools import compress
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, Term, cos, format_sum, sin, variable
 from vid2dae.model.parts import Coefficient, Constraint, Line, Refinement
 from vid2dae.series import TimeSeries
 from vid2dae.sodas.refinement import SPECTRUM_ROWS, Spectrum
-from vid2dae.sodas.terms import ONE, Term, cos, format_sum, sin, variable
 from vid2dae.systems.grid.joint import Fit, Flow
 from vid2dae.systems.grid.network import Grid
 from vid2dae.systems.grid.swing import Swing

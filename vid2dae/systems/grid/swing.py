@@ -8,11 +8,11 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from vid2dae.errors import InputError
+from vid2dae.expr.terms import ONE, format_sum, variable
 from vid2dae.model.parts import Coefficient, Equation, Quantity
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
-from vid2dae.sodas.terms import ONE, format_sum, variable
 
 # A kick's first samples hold a transient at the neighbours that is too fast to integrate.
 SETTLING = 3

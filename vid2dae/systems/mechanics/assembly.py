@@ -9,8 +9,8 @@ import numpy as np
 
 from vid2dae.model import Model
 from vid2dae.model.parts import Evidence, Run, Validation
+from vid2dae.prepare.noise import robust_spread
 from vid2dae.series import Array, Indices, TimeSeries
-from vid2dae.sodas.noise import robust_spread
 from vid2dae.systems.mechanics import trust
 from vid2dae.systems.mechanics.accounts import Account
 from vid2dae.systems.mechanics.analysis import Analysis

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE
+from vid2dae.prepare.noise import robust_spread
 from vid2dae.series import Array
-from vid2dae.sodas.noise import robust_spread
 from vid2dae.sodas.shooting import shoot
 from vid2dae.sodas.stepwise import Support, stepwise
-from vid2dae.sodas.terms import ONE
 from vid2dae.systems.mechanics.library import Candidate, Role
 from vid2dae.systems.mechanics.solution import Solution
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage
 
+from vid2dae.prepare.gaps import is_complete
 from vid2dae.series import Array, Indices, Mask
-from vid2dae.sodas.gaps import is_complete
 from vid2dae.sodas.weak import natural_width
 
 _SPIKE = 6.0  # times the usual local miss of a straight-line prediction

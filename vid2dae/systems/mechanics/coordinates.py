@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
-from vid2dae.sodas.noise import estimate_noise
 from vid2dae.systems.mechanics.cleaning import standstill
 from vid2dae.systems.mechanics.joints import UPRIGHT, Arm, Guided, Joint
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from vid2dae.errors import InputError
 from vid2dae.model import Model
+from vid2dae.prepare.gaps import is_complete
+from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import TimeSeries
-from vid2dae.sodas.gaps import is_complete
-from vid2dae.sodas.noise import estimate_noise
 from vid2dae.systems.mechanics import cleaning
 from vid2dae.systems.mechanics.accounts import Account, Accountant
 from vid2dae.systems.mechanics.assembly import assemble

@@ -9,9 +9,9 @@ from operator import mul
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, Factor, Term, format_sum
 from vid2dae.model.parts import Coefficient, Equation
 from vid2dae.series import Array
-from vid2dae.sodas.terms import ONE, Factor, Term, format_sum
 from vid2dae.systems.mechanics.library import Candidate
 
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, cos
+from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
-from vid2dae.sodas.noise import estimate_noise
 from vid2dae.sodas.shooting import Samples, unfitted
-from vid2dae.sodas.terms import ONE, cos
 from vid2dae.systems.mechanics.coordinates import coordinates
 from vid2dae.systems.mechanics.joints import Arm, Joint
 from vid2dae.systems.mechanics.library import Candidate, Habit, Role, candidates

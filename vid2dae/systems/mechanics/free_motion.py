@@ -11,10 +11,10 @@ from itertools import product
 import numpy as np
 from scipy import ndimage
 
+from vid2dae.expr.terms import ONE, Term, cos, variable
+from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, Indices, Mask, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
-from vid2dae.sodas.noise import estimate_noise
-from vid2dae.sodas.terms import ONE, Term, cos, variable
 from vid2dae.sodas.weak import NARROWEST
 from vid2dae.systems.mechanics.joints import Joint
 from vid2dae.systems.mechanics.library import Habit, Role, candidates, restoring_term, velocity

@@ -8,9 +8,9 @@ from typing import ClassVar, Self
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, format_sum, variable
 from vid2dae.model import parts
 from vid2dae.series import Array, TimeSeries
-from vid2dae.sodas.terms import ONE, format_sum, variable
 from vid2dae.systems.mechanics.markers import Marker, points
 from vid2dae.systems.mechanics.shapes import Shape
 

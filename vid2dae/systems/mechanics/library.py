@@ -14,8 +14,7 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from vid2dae.series import Array
-from vid2dae.sodas.terms import (
+from vid2dae.expr.terms import (
     ONE,
     Combination,
     Factor,
@@ -30,6 +29,7 @@ from vid2dae.sodas.terms import (
     sin,
     variable,
 )
+from vid2dae.series import Array
 from vid2dae.systems.mechanics.joints import Free, Joint
 
 

@@ -9,10 +9,10 @@ from itertools import combinations
 import numpy as np
 
 from vid2dae.model.parts import Constraint, Refinement
+from vid2dae.prepare.gaps import is_complete
+from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
-from vid2dae.sodas.gaps import is_complete
-from vid2dae.sodas.noise import estimate_noise
 from vid2dae.systems.mechanics import shapes
 from vid2dae.systems.mechanics.joints import Arm, Dial, Free, Guided, Joint, ObliqueArm, Slide, plus
 from vid2dae.systems.mechanics.markers import Marker, find_markers, is_angle, points, spread

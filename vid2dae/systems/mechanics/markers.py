@@ -6,8 +6,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from vid2dae.prepare.gaps import is_complete
 from vid2dae.series import Array, TimeSeries
-from vid2dae.sodas.gaps import is_complete
 
 Marker: TypeAlias = tuple[str, str]
 

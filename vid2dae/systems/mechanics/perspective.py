@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
-from vid2dae.sodas.noise import estimate_noise
 from vid2dae.sodas.shooting import Fit, Flow, Samples, shoot
 from vid2dae.systems.mechanics.analysis import Analysis
 from vid2dae.systems.mechanics.choice import independent_samples

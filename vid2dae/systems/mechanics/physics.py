@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, Term, evaluate_sum
 from vid2dae.model.parts import Quantity
 from vid2dae.series import Array, TimeSeries
-from vid2dae.sodas.terms import ONE, Term, evaluate_sum
 from vid2dae.systems.mechanics.analysis import Analysis
 from vid2dae.systems.mechanics.joints import Arm, Free, Joint, Slide
 from vid2dae.systems.mechanics.library import Role, restoring_term

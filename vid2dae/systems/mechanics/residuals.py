@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from vid2dae.prepare.noise import robust_spread
 from vid2dae.series import Array, Mask
-from vid2dae.sodas.noise import robust_spread
 from vid2dae.sodas.stepping import advance
 from vid2dae.systems.mechanics.free_motion import SHORTEST_RUN
 from vid2dae.systems.mechanics.solution import Solution

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
+from vid2dae.prepare.gaps import is_complete
+from vid2dae.prepare.noise import robust_spread
 from vid2dae.series import Array, Mask
-from vid2dae.sodas.gaps import is_complete
-from vid2dae.sodas.noise import robust_spread
 
 _FAR = 4.0  # standard deviations off the curve at which a sample is set aside
 _MOST_POINTS = 4000  # more cost time, and systematic error has long since taken over

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
+from vid2dae.prepare.noise import robust_spread
 from vid2dae.series import Array, Mask
-from vid2dae.sodas.noise import robust_spread
 from vid2dae.sodas.shooting import Fit, Flow, Samples, shoot
 from vid2dae.sodas.stepwise import Support
 from vid2dae.systems.mechanics.equations import Equations

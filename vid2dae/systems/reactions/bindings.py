@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, Term, variable
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import ONE, Term, variable
 from vid2dae.systems.first_order.priors import Findings
 
 

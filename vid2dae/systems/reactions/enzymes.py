@@ -9,11 +9,11 @@ from itertools import permutations
 
 import numpy as np
 
+from vid2dae.expr.terms import ONE, Term, variable
 from vid2dae.model.parts import Quantity
 from vid2dae.series import Array
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.terms import ONE, Term, variable
 from vid2dae.systems.first_order.priors import Findings, Priors
 from vid2dae.systems.first_order.system import Rule, System
 from vid2dae.systems.first_order.ties import Tie

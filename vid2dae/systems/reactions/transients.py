@@ -5,8 +5,8 @@ from itertools import permutations
 import numpy as np
 
 from vid2dae.errors import InputError
-from vid2dae.model.notation import Notation
-from vid2dae.model.syntax import read
+from vid2dae.expr.notation import Notation
+from vid2dae.expr.parser import read
 from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.independence import leaves_freedom

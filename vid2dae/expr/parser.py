@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import NoReturn, TypeAlias
+from typing import NoReturn
 
 from vid2dae.errors import InputError
+from vid2dae.expr.tree import Call, Name, Node, Number, Power, Product, Sum, children, negated
 
 # The explicit equations of a chain of several links run to some ten thousand characters.
 MAX_LENGTH = 1_000_000
@@ -29,97 +28,12 @@ FUNCTIONS = {
 _TOKEN = re.compile(r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|\*\*|[-+*/^(),]|[^-+*/^(),\s]+")
 
 
-@dataclass(frozen=True, slots=True)
-class Number:
-    value: float  # an int where the text has one
+def read(text: str, *, any_exponent: bool = False) -> Node:
+    """The tree of an expression in SymPy's syntax; `InputError` if it is anything else.
 
-
-@dataclass(frozen=True, slots=True)
-class Name:
-    name: str
-
-
-@dataclass(frozen=True, slots=True)
-class Sum:
-    parts: tuple[Node, ...]
-
-
-@dataclass(frozen=True, slots=True)
-class Product:
-    """`-x` is the product of -1 and `x`, and `x/y` that of `x` and `y**-1`."""
-
-    parts: tuple[Node, ...]
-
-
-@dataclass(frozen=True, slots=True)
-class Power:
-    base: Node
-    exponent: float
-
-
-@dataclass(frozen=True, slots=True)
-class Call:
-    function: str
-    parts: tuple[Node, ...]
-
-
-Node: TypeAlias = Number | Name | Sum | Product | Power | Call
-
-PI = Name("pi")
-
-
-def read(text: str) -> Node:
-    """The tree of an expression in SymPy's syntax; `InputError` if it is anything else."""
-    return _Reader(text).whole()
-
-
-def spell(node: Node) -> str:
-    """SymPy-readable text for a tree, with every digit."""
-
-    def enclosed(part: Node, *kinds: type) -> str:
-        return f"({spell(part)})" if isinstance(part, kinds) else spell(part)
-
-    def later_factor(part: Node) -> str:
-        if isinstance(part, Power) and part.exponent == -1:
-            return f"/{enclosed(part.base, Sum, Product)}"
-        return f"*{enclosed(part, Sum)}"
-
-    match node:
-        case Number(value):
-            return repr(value)
-        case Name(name):
-            return name
-        case Sum(parts):
-            return " + ".join(map(spell, parts)).replace("+ -", "- ")
-        case Product(parts):
-            text = enclosed(parts[0], Sum) + "".join(map(later_factor, parts[1:]))
-            return f"-{text[3:]}" if text.startswith("-1*") else text
-        case Power(base, exponent):
-            return f"{enclosed(base, Sum, Product, Power, Number)}**{exponent!r}"
-        case Call(function, parts):
-            return f"{function}({', '.join(map(spell, parts))})"
-
-
-def children(node: Node) -> tuple[Node, ...]:
-    if isinstance(node, Number | Name):
-        return ()
-    return (node.base,) if isinstance(node, Power) else node.parts
-
-
-def walk(node: Node) -> Iterator[Node]:
-    pending = [node]
-    while pending:
-        yield (node := pending.pop())
-        pending.extend(children(node))
-
-
-def names_in(node: Node) -> set[str]:
-    """The variables of an expression."""
-    return {part.name for part in walk(node) if isinstance(part, Name) and part != PI}
-
-
-def negated(node: Node) -> Node:
-    return Number(-node.value) if isinstance(node, Number) else Product((Number(-1), node))
+    An exponent is a number, unless `any_exponent` allows parameters there, as in `S**n`.
+    """
+    return _Reader(text, any_exponent).whole()
 
 
 def refuse(text: str, cause: str) -> NoReturn:
@@ -135,10 +49,10 @@ def _highest_power(node: Node) -> float:
 class _Reader:
     """Recursive descent, with Python's precedence."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, any_exponent: bool) -> None:
         if len(text) > MAX_LENGTH:
             refuse(text, f"it is longer than {MAX_LENGTH:,} characters")
-        self.text = text
+        self.text, self.any_exponent = text, any_exponent
         self.tokens = ["", *reversed(_TOKEN.findall(text))]
         self.depth = 0
         self.calls: list[str] = []
@@ -182,16 +96,18 @@ class _Reader:
         else:
             node = self.atom()
             if self.take("**", "^"):
-                node = Power(node, self.exponent())
+                node = self.power(node)
         self.depth -= 1
         return node
 
-    def exponent(self) -> float:
-        match self.factor():
+    def power(self, base: Node) -> Node:
+        match exponent := self.factor():
             case Number(value):
-                return value
+                return Power(base, value)
             case Product((Number(above), Power(Number(below), -1))) if below:
-                return above / below
+                return Power(base, above / below)
+        if self.any_exponent:
+            return Call("pow", (base, exponent))
         refuse(self.text, "an exponent must be a plain number or fraction")
 
     def atom(self) -> Node:

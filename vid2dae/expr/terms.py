@@ -11,6 +11,8 @@ from typing import TypeAlias
 
 import numpy as np
 
+from vid2dae.expr.parser import read
+from vid2dae.expr.tree import Name, Node, call, product, total
 from vid2dae.series import Array
 
 Values: TypeAlias = Mapping[str, Array]
@@ -31,6 +33,10 @@ class Factor(ABC):
     @abstractmethod
     def derivative(self, name: str) -> Combination: ...
 
+    def tree(self) -> Node:
+        """The factor as an expression. One that is only a function in Python has nothing but its text."""
+        return read(str(self))
+
 
 @dataclass(frozen=True)
 class Variable(Factor):
@@ -45,6 +51,9 @@ class Variable(Factor):
 
     def derivative(self, name: str) -> Combination:
         return [(1.0, ONE)] if name == self.name else []
+
+    def tree(self) -> Node:
+        return Name(self.name)
 
     def __str__(self) -> str:
         return self.name
@@ -72,6 +81,10 @@ class Wave(Factor):
         weight = 1.0 if (name == self.angle) == self.is_sine else -1.0
         return [(weight, Term.of(Wave(self.angle, self.minus, not self.is_sine)))]
 
+    def tree(self) -> Node:
+        phase = Name(self.angle) if self.minus is None else Name(self.angle) - Name(self.minus)
+        return call("sin" if self.is_sine else "cos", phase)
+
     def __str__(self) -> str:
         phase = self.angle if self.minus is None else f"{self.angle} - {self.minus}"
         return f"{'sin' if self.is_sine else 'cos'}({phase})"
@@ -85,6 +98,9 @@ class Magnitude(Variable):
     def derivative(self, name: str) -> Combination:
         return [(1.0, sign(name))] if name == self.name else []
 
+    def tree(self) -> Node:
+        return call("Abs", Name(self.name))
+
     def __str__(self) -> str:
         return f"Abs({self.name})"
 
@@ -96,6 +112,9 @@ class Sign(Variable):
 
     def derivative(self, name: str) -> Combination:
         return []
+
+    def tree(self) -> Node:
+        return call("sign", Name(self.name))
 
     def __str__(self) -> str:
         return f"sign({self.name})"
@@ -140,6 +159,9 @@ class Term:
             for factor, power in self.powers
             for weight, inner in factor.derivative(name)
         ]
+
+    def tree(self) -> Node:
+        return product(factor.tree() ** power for factor, power in self.powers)
 
     def divides(self, other: Term) -> bool:
         available = dict(other.powers)
@@ -200,6 +222,10 @@ def evaluate_sum(combination: Iterable[tuple[float, Term]], values: Values) -> A
     for weight, term in combination:
         total += weight * term.evaluate(values)
     return total
+
+
+def sum_tree(combination: Iterable[tuple[float, Term]]) -> Node:
+    return total(weight * term.tree() for weight, term in combination)
 
 
 def format_sum(combination: Iterable[tuple[float, Term]]) -> str:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import TypeAlias
 
-from vid2dae.model.syntax import Name, Node, Number, Power, Product, Sum, names_in, spell
+from vid2dae.expr.tree import Name, Node, Number, Power, Product, Sum, names_in, spell
 
 # Unknowns solved together. An enzyme with five complexes makes six; cofactors grow factorially.
 MOST_UNKNOWNS = 6

@@ -4,8 +4,8 @@ import re
 import textwrap
 from collections.abc import Sequence
 
-from vid2dae.model.notation import GREEK, Notation, one_line
-from vid2dae.model.syntax import Node
+from vid2dae.expr.notation import GREEK, Notation, one_line
+from vid2dae.expr.tree import Node
 
 # Terms on one line of an equation.
 TERMS_A_LINE = 4

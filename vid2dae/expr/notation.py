@@ -4,9 +4,8 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 
-from vid2dae.model.figures import PLAIN_DIGITS, figure
-from vid2dae.model.parts import Coefficient
-from vid2dae.model.syntax import PI, Call, Name, Node, Number, Power, Product, Sum, read
+from vid2dae.expr.figures import PLAIN_DIGITS, figure
+from vid2dae.expr.tree import PI, Call, Name, Node, Number, Power, Product, Sum
 
 _GREEK_NAMES = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau"
 GREEK = dict(zip(f"{_GREEK_NAMES} phi chi psi omega".split(), "αβγδεζηθικλμνξπρστφχψω", strict=True))
@@ -114,9 +113,6 @@ class Notation:
 
     def terms(self, node: Node) -> list[Signed]:
         return [self.term(part) for part in (node.parts if isinstance(node, Sum) else [node])]
-
-    def coefficient(self, coefficient: Coefficient) -> Signed:
-        return self.term(read(coefficient.term), coefficient.value, coefficient.stderr)
 
     def term(self, node: Node, value: float = 1.0, stderr: float | None = None) -> Signed:
         """`value` times `node`, with all its numbers gathered in front."""

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from vid2dae.errors import InputError
-from vid2dae.model.syntax import FUNCTIONS, PI, Call, Name, Node, Number, Power, Sum
+from vid2dae.expr.parser import FUNCTIONS
+from vid2dae.expr.tree import PI, Call, Name, Node, Number, Power, Sum
 from vid2dae.series import Array
 
 # Intermediate values held at once (32 MB); longer inputs are worked through in blocks.

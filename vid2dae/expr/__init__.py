@@ -1,0 +1,1 @@
+"""Expressions: their tree, parser, library terms, evaluators and printers."""
