@@ -22,15 +22,14 @@ if TYPE_CHECKING:
     from vid2dae import report as report
     from vid2dae.discovery.api import discover
     from vid2dae.model import Model
-    from vid2dae.sodas.algebraic import AlgebraicFinder
-    from vid2dae.sodas.dynamics import DynamicsFinder
+    from vid2dae.sodas.estimators import AlgebraicFinder, DynamicsFinder
     from vid2dae.tables import read
     from vid2dae.video import track
 else:
     # Imported on first use, so that `vid2dae track` does not wait for SciPy and pandas.
     _HOMES = {
-        "AlgebraicFinder": "sodas.algebraic",
-        "DynamicsFinder": "sodas.dynamics",
+        "AlgebraicFinder": "sodas.estimators",
+        "DynamicsFinder": "sodas.estimators",
         "Model": "model",
         "discover": "discovery.api",
         "read": "tables",

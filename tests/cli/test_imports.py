@@ -84,6 +84,15 @@ def test_tracking_loads_nothing_heavy(clip, tmp_path):
     assert not loaded_by("track", clip, "-o", tmp_path / "track.csv") & HEAVY
 
 
+def test_the_domains_do_not_load_scikit_learn():
+    script = (
+        "import sys, vid2dae; from vid2dae.systems.reactions import example\n"
+        "assert vid2dae.discover(example('crn1', points=20)).constraints\n"
+        "assert not {'sklearn', 'joblib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
 def test_the_dependencies_are_what_is_imported():
     project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
     extras = project["optional-dependencies"]

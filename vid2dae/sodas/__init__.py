@@ -7,15 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from vid2dae.expr.terms import ONE, Term, cos, sin, variable
-    from vid2dae.sodas.algebraic import AlgebraicFinder
-    from vid2dae.sodas.dynamics import DynamicsFinder
+    from vid2dae.sodas.estimators import AlgebraicFinder, DynamicsFinder
     from vid2dae.sodas.library import couplings, custom, polynomials, products, trigonometric
     from vid2dae.sodas.relation import Relation
 
 # Loaded on first use, so that importing one small module does not import scikit-learn.
 _HOMES = {
-    "sodas.algebraic": ("AlgebraicFinder",),
-    "sodas.dynamics": ("DynamicsFinder",),
+    "sodas.estimators": ("AlgebraicFinder", "DynamicsFinder"),
     "sodas.library": ("couplings", "custom", "polynomials", "products", "trigonometric"),
     "sodas.relation": ("Relation",),
     "expr.terms": ("ONE", "Term", "cos", "sin", "variable"),

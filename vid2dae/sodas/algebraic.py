@@ -8,8 +8,6 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from joblib import Parallel, delayed
-from sklearn.base import BaseEstimator
 
 from vid2dae.errors import InputError
 from vid2dae.expr.terms import ONE, Term, variable
@@ -20,7 +18,7 @@ from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.invariants import find_invariants, without_level_sets
 from vid2dae.sodas.library import MOST_TERMS, polynomials
 from vid2dae.sodas.moments import Moments
-from vid2dae.sodas.paper import PaperSearch
+from vid2dae.sodas.paper import PaperSearch, each
 from vid2dae.sodas.refinement import Complexity, Reduction, Spectrum, spectra
 from vid2dae.sodas.regression import SCORES, check_solver
 from vid2dae.sodas.relation import Relation
@@ -40,7 +38,7 @@ EXACT_MISFIT = 0.01
 MOST_ACCIDENTS = 2
 
 
-class AlgebraicFinder(BaseEstimator):
+class AlgebraicFinder:
     """Find sparse algebraic relations among the columns of a time series.
 
     Parameters:
@@ -128,10 +126,8 @@ class AlgebraicFinder(BaseEstimator):
             self._refine(rows, library)
         else:
             job = self._paper(rows).explain if self.method == "paper" else partial(explain, self._windows)
-            self.relations_ = Parallel(self.n_jobs)(
-                delayed(job)(target, _checked(series, [target, *terms])[1:])
-                for target, terms in self.targets.items()
-            )
+            cases = ((t, _checked(series, [t, *terms])[1:]) for t, terms in self.targets.items())
+            self.relations_ = each(job, cases, self.n_jobs)
         return self
 
     def refit(self, terms: Sequence[Term]) -> Relation:

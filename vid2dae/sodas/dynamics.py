@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from vid2dae.errors import InputError
 from vid2dae.expr.terms import Term
@@ -14,7 +13,7 @@ from vid2dae.prepare.noise import resolve_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas import weak
 from vid2dae.sodas.library import polynomials
-from vid2dae.sodas.regression import sparse_fit
+from vid2dae.sodas.paper import fit_rate
 from vid2dae.sodas.selection import Motion, WeakEquation
 from vid2dae.sodas.smoothing import smooth
 
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
 _SUFFIXES = ("_dot", "_ddot")
 
 
-class DynamicsFinder(BaseEstimator):
+class DynamicsFinder:
     """Find a sparse differential equation for each variable.
 
     Parameters:
@@ -108,16 +107,11 @@ class DynamicsFinder(BaseEstimator):
         table = table[np.isfinite(table).all(axis=1)]
         if len(table) <= len(library):
             raise InputError(f"{series.source} has {len(table)} usable samples for {len(library)} terms")
-        design, target = table[:, :-1], table[:, -1]
-        weights = sparse_fit(design, target, solver=self.solver, alpha=self.alpha, threshold=self.threshold)
-        support = np.flatnonzero(weights)
-        residual, inverse = target - design @ weights, np.linalg.pinv(design[:, support])
-        # Smoothing correlates neighbouring residuals; this is the usual allowance for it.
-        echo = np.clip(residual[1:] @ residual[:-1] / (residual @ residual + 1e-300), 0, 0.99)
-        covariance = inverse @ inverse.T * residual.var() * (1 + echo) / (1 - echo)
-        unexplained = float(np.linalg.norm(residual) / (np.linalg.norm(target) + 1e-300))
-        terms = tuple(library[j] for j in support.tolist())
-        return Motion(name, order, terms, weights[support], covariance, np.nan, unexplained)
+        weights, covariance, unexplained = fit_rate(
+            table[:, :-1], table[:, -1], self.solver, self.alpha, self.threshold
+        )
+        terms = tuple(term for term, weight in zip(library, weights, strict=True) if weight)
+        return Motion(name, order, terms, weights[weights != 0], covariance, np.nan, unexplained)
 
 
 def _base_of(derivative: str, series: TimeSeries) -> str:

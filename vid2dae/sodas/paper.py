@@ -1,17 +1,18 @@
 """The paper's search for the next relation: fit each term against the rest, and keep the best score."""
 
-from collections.abc import Sequence
+import sys
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from vid2dae.expr.terms import Term, Values, common_factor
+from vid2dae.series import Array
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.independence import Surface
 from vid2dae.sodas.refinement import Reduction
-from vid2dae.sodas.regression import EXACT, Design, SparseFit
+from vid2dae.sodas.regression import EXACT, Design, SparseFit, sparse_fit
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.windows import Windows
 
@@ -20,6 +21,17 @@ SINGULAR = 1e8
 # The front of error against terms is past its knee once a term gains less than this factor,
 # unless more than this share of the variance is still unexplained.
 STEEP, POOR = 5.0, 1e-3
+
+T = TypeVar("T")
+
+
+def each(job: Callable[..., T], cases: Iterable[tuple[Any, ...]], n_jobs: int | None) -> list[T]:
+    """`job(*case)` for each case. joblib is loaded only if processes may be wanted."""
+    if n_jobs is None and "joblib" not in sys.modules:
+        return [job(*case) for case in cases]
+    from joblib import Parallel, delayed
+
+    return list(Parallel(n_jobs)(delayed(job)(*case) for case in cases))
 
 
 @dataclass
@@ -38,8 +50,8 @@ class PaperSearch:
     def propose(self, reduction: Reduction, accepted: Sequence[Relation]) -> Relation | None:
         library = reduction.library
         design = self._design(library)
-        fronts = Parallel(self.n_jobs)(
-            delayed(design.front)(j, self.solver, self.alpha, self.threshold) for j in design.varying
+        fronts = each(
+            design.front, ((j, self.solver, self.alpha, self.threshold) for j in design.varying), self.n_jobs
         )
         found = [
             (fit, _reduced(self._terms(library, j, fit)))
@@ -87,6 +99,18 @@ class PaperSearch:
         return float(
             min(np.linalg.cond(matrix / np.where(lengths > 0, lengths, 1.0)), 1 / np.finfo(float).eps)
         )
+
+
+def fit_rate(
+    design: Array, rate: Array, solver: Any, alpha: float | None, threshold: float | None
+) -> tuple[Array, Array, float]:
+    """Sparse weights for a smoothed derivative, the covariance of those kept, and the share unexplained."""
+    weights = sparse_fit(design, rate, solver=solver, alpha=alpha, threshold=threshold)
+    residual, inverse = rate - design @ weights, np.linalg.pinv(design[:, weights != 0])
+    # Smoothing correlates neighbouring residuals; this is the usual allowance for it.
+    echo = np.clip(residual[1:] @ residual[:-1] / (residual @ residual + 1e-300), 0, 0.99)
+    covariance = inverse @ inverse.T * residual.var() * (1 + echo) / (1 - echo)
+    return weights, covariance, float(np.linalg.norm(residual) / (np.linalg.norm(rate) + 1e-300))
 
 
 def _up_to_the_knee(found: list[tuple[SparseFit, list[Term]]]) -> list[tuple[SparseFit, list[Term]]]:

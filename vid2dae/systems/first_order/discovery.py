@@ -45,7 +45,8 @@ def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
     finder = _finder(series, options)
     series = _without_empty_runs(series)
     cleaned, noise, outliers = clean(series)
-    finder.set_params(noise=noise).fit(cleaned)
+    finder.noise = noise
+    finder.fit(cleaned)
     if still := sorted(finder.constants_.keys() & {n for r in finder.relations_ for n in r.variables}):
         raise InputError(
             f"{', '.join(still)} is constant in {series.source}; write its value in the known relation"

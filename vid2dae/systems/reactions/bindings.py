@@ -1,13 +1,18 @@
 """Reading enzymes, substrates and complexes off the relations, whatever the columns are called."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import permutations
 
 import numpy as np
 
 from vid2dae.expr.terms import ONE, Term, variable
+from vid2dae.series import TimeSeries
+from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.relation import Relation
-from vid2dae.systems.first_order.priors import Findings
+
+# Weights this close to one count each species once, which an accident would hardly do.
+UNIT = 0.05
 
 
 @dataclass(frozen=True)
@@ -35,14 +40,16 @@ def is_binding(relation: Relation) -> bool:
     return shape == ([2, 1], 3) and relation.coefficients[1] < 0 and relation.holds
 
 
-def bindings(findings: Findings) -> list[Binding]:
+def bindings(
+    relations: Sequence[Relation], invariants: Sequence[Relation], series: TimeSeries
+) -> list[Binding]:
     """Of the two that bind, the enzyme shares the smaller conservation law with the complex.
 
     Where no law tells, it is the one that falls as the complex rises.
     """
-    groups, series = pools([*findings.relations, *findings.invariants]), findings.series
+    groups = pools([*relations, *invariants])
     found = []
-    for relation in filter(is_binding, findings.relations):
+    for relation in filter(is_binding, relations):
         (bound,) = relation.terms[1].variables
 
         def likeness(name: str, bound: str = bound) -> tuple[float, float]:
@@ -53,3 +60,65 @@ def bindings(findings: Findings) -> list[Binding]:
         enzyme, substrate = sorted(sorted(relation.leading.variables), key=likeness)
         found.append(Binding(substrate, enzyme, bound))
     return found
+
+
+def restate(finder: AlgebraicFinder) -> tuple[list[Relation], list[Relation]]:
+    """A fitted finder's relations and invariants, as a chemist would believe and write them."""
+    relations, invariants = (
+        [replace(r, doubtful=False) if r.doubtful and _is_plain_sum(r) else r for r in found]
+        for found in (finder.relations_, finder.invariants_)
+    )
+    relations = [_as_law(relation, relations, finder) for relation in relations]
+    groups = pools([*relations, *invariants])
+    relations = [_as_binding(relation, groups, relations, finder) for relation in relations]
+    return relations, [_as_sum(invariant, relations) for invariant in invariants]
+
+
+def _is_plain_sum(relation: Relation) -> bool:
+    is_plain = all(abs(weight - 1) < UNIT for weight, term in relation.combination if term != ONE)
+    return relation.leading.degree == 1 and relation.holds and is_plain
+
+
+def _as_law(relation: Relation, found: list[Relation], finder: AlgebraicFinder) -> Relation:
+    """The enzyme's conservation law, if this relation is that law combined with a binding relation."""
+    for other in found if relation.leading.degree == 2 and not is_binding(relation) else ():
+        if is_binding(other) and relation.variables < other.variables:
+            laws = (
+                finder.refit([other.terms[1], variable(name), ONE])
+                for name in sorted(other.leading.variables)
+            )
+            return next(filter(_is_plain_sum, laws), relation)
+    return relation
+
+
+def _as_sum(invariant: Relation, relations: list[Relation]) -> Relation:
+    """A total with each subtracted free enzyme replaced by its complexes, if that makes it a plain sum."""
+    weights = {term: weight for weight, term in invariant.combination}
+    for law in (r for r in relations if _is_plain_sum(r)):
+        if any(weights.get(term, 0.0) < 0 for term in law.terms):
+            weights |= {term: weights.get(term, 0.0) + 1 for term in law.terms if term != ONE}
+    terms = tuple(term for term, weight in weights.items() if abs(weight) > UNIT)
+    if invariant.leading.degree > 1 or any(abs(weights[term] - 1) > UNIT for term in terms):
+        return invariant
+    return replace(
+        invariant, terms=terms, coefficients=np.ones(len(terms)), covariance=np.zeros((len(terms),) * 2)
+    )
+
+
+def _as_binding(
+    relation: Relation, groups: list[frozenset[str]], found: list[Relation], finder: AlgebraicFinder
+) -> Relation:
+    """The two-term form of a binding relation in which a conservation law has been substituted."""
+    products = [term for term in relation.terms if term.degree == 2]
+    if len(products) != 1 or len(relation.terms) == 2 or not relation.stderr.any():
+        return relation
+    forms = [
+        finder.refit([variable(substrate) * variable(enzyme), variable(bound)])
+        for group in groups
+        if len(outside := relation.variables - group) == 1
+        for substrate in outside
+        for enzyme, bound in permutations(sorted(group), 2)
+    ]
+    taken = {other.terms for other in found}
+    holding = [form for form in forms if form.holds and form.terms not in taken]
+    return min(holding, key=lambda form: form.misfit, default=relation)
