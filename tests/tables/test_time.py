@@ -201,6 +201,17 @@ def test_whole_seconds_and_their_fraction_in_two_columns(swing, same):
     same(load(states.assign(Time=[f"12:00:{s:02.0f}" for s in whole], ms=1000 * fraction)), swing)
 
 
+@pytest.mark.parametrize(("base", "flags"), [(10**6, 0), (2**24 - 1, 5 << 24), (30, 0)])
+def test_fracsec_counts_parts_of_a_time_base(base, flags):
+    frame = np.delete(np.arange(100), [59, 60])
+    counts = np.round(frame % 30 / 30 * base) + flags * (frame > 40)
+    table = pd.DataFrame({"SOC": 1.7e9 + frame // 30, "FRACSEC": counts, "x": np.sin(frame)})
+    np.testing.assert_allclose(load(table).series.t, frame / 30, atol=1e-5)
+    np.testing.assert_allclose(load(table[:25].assign(TIME_BASE=base)).series.t, frame[:25] / 30, atol=1e-5)
+    with pytest.raises(InputError, match="TIME_BASE"):
+        load(table[:25])
+
+
 def test_the_experiments_time_comes_before_the_time_of_day(swing):
     twice = pd.concat([swing, swing]).rename(columns={"t": "time"})
     series = load(twice.assign(timestamp=[f"12:{n // 60:02}:{n % 60:02}" for n in range(100)])).series

@@ -238,8 +238,10 @@ def _stamped(column: Column, columns: Sequence[Column], hints: Hints, warnings: 
 
 def _split_seconds(columns: Sequence[Column], hints: Hints, warnings: list[str]) -> Clock | None:
     """Whole seconds in one column and their fraction in another, as phasor units and loggers write them."""
+    if not hints.time and (counted := _phasor_clock(columns, hints)):
+        return counted
     for fraction in columns:
-        unit = "s" if fraction.words in (("fracsec",), ("frac", "sec")) else time_unit_named(fraction.label)
+        unit = "s" if "".join(fraction.words) == "fracsec" else time_unit_named(fraction.label)
         if (
             hints.time
             or unit not in ("s", "ms", "us")
@@ -267,6 +269,35 @@ def _split_seconds(columns: Sequence[Column], hints: Hints, warnings: list[str])
             t = base.t - np.nanmin(base.t) + fraction.cells * SECONDS_PER[unit]
             return Clock(t, "s", f"{listing(c.title for c in used)} (as s)", used)
     return None
+
+
+def _phasor_clock(columns: Sequence[Column], hints: Hints) -> Clock | None:
+    """IEEE C37.118's time, SOC + FRACSEC / TIME_BASE. FRACSEC's bits above the 24th are quality flags."""
+    named = {"".join(column.words): column for column in columns if column.is_numeric}
+    whole, fraction = named.get("soc"), named.get("fracsec")
+    if whole is None or fraction is None or not (_is_whole(fraction.cells) and _varies(fraction)):
+        return None
+    seconds, counts = whole.cells - np.nanmin(whole.cells), fraction.cells % 2**24
+    steps = np.diff(counts)
+    inside, across = steps[(np.diff(seconds) == 0) & (steps > 0)], steps[np.diff(seconds) == 1]
+    step = _usual_step(np.cumsum(np.append(0, inside)))
+    if "timebase" in named:
+        base = np.nanmax(named["timebase"].cells) % 2**24 or 2**24
+    elif np.any(across < 0):  # the count starts again each second; lost frames only make it seem sooner
+        base = round(step - np.nanmin(across))
+    elif hints.fps:
+        base = step * hints.fps
+    else:
+        base = 0
+    if not base > np.nanmax(counts):
+        raise InputError(
+            f"{fraction.title} counts parts of a second, and the table does not show how many make one; "
+            "add a column TIME_BASE, or give the rate with --fps"
+        )
+    used = (whole, fraction, *([named["timebase"]] if "timebase" in named else []))
+    return Clock(
+        seconds + counts / base, "s", f"{whole.title} and {fraction.title} / {base:.0f} (as s)", used
+    )
 
 
 def _counted(frames: Array, hints: Hints, warnings: list[str], title: str, used: tuple[Column, ...]) -> Clock:
