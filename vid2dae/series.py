@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,6 +33,9 @@ class TimeSeries:
         units: the unit of each name, where known.
         time_unit: "s", "frame" (no clock was given) or "" (unlabelled).
         source: what to call the data in messages, usually a file name.
+        conditions: constants such as a dose, by identifier, with one value for each run (NaN if unknown).
+            They are not states; `labels` and `units` describe them too.
+        run_names: what the source calls each run, such as a well or a sheet; empty if it names none.
     """
 
     t: Array
@@ -43,6 +46,15 @@ class TimeSeries:
     units: dict[str, str] = field(default_factory=dict)
     time_unit: str = ""
     source: str = "the data"
+    conditions: dict[str, Array] = field(default_factory=dict)
+    run_names: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        # Runs that were renumbered other than by `rows` or `with_runs` must not inherit another's facts.
+        if len(self.run_names) != self.run_count:
+            object.__setattr__(self, "run_names", ())
+        if any(len(values) != self.run_count for values in self.conditions.values()):
+            object.__setattr__(self, "conditions", {})
 
     def __len__(self) -> int:
         return len(self.t)
@@ -55,6 +67,10 @@ class TimeSeries:
         """Each state's samples by name, as terms expect them."""
         return dict(zip(self.names, self.values.T, strict=True))
 
+    @property
+    def run_count(self) -> int:
+        return int(self.run[-1]) + 1 if len(self.run) else 0
+
     def runs(self) -> Iterator[slice]:
         """The rows of each run."""
         edges = [0, *(np.flatnonzero(np.diff(self.run)) + 1).tolist(), len(self)]
@@ -62,8 +78,18 @@ class TimeSeries:
 
     def rows(self, keep: Mask | Indices | slice) -> TimeSeries:
         """These rows only, with the remaining runs renumbered."""
-        run = np.unique(self.run[keep], return_inverse=True)[1]
-        return replace(self, t=self.t[keep], values=self.values[keep], run=run)
+        kept, run = np.unique(self.run[keep], return_inverse=True)
+        return replace(self, t=self.t[keep], values=self.values[keep], run=run, **self._of_runs(kept))
+
+    def with_runs(self, run: Indices) -> TimeSeries:
+        """The same rows cut into other runs, each with the conditions of the run in which it starts."""
+        return replace(self, run=run, **self._of_runs(self.run[np.diff(run, prepend=-1) != 0]))
+
+    def _of_runs(self, numbers: Indices) -> dict[str, Any]:
+        return {
+            "conditions": {name: values[numbers] for name, values in self.conditions.items()},
+            "run_names": tuple(self.run_names[number] for number in numbers) if self.run_names else (),
+        }
 
     def select(self, names: Sequence[str]) -> TimeSeries:
         """These states only, in this order."""
@@ -86,6 +112,10 @@ class TimeSeries:
             "time_unit": self.time_unit,
             "source": self.source,
         }
+        if self.conditions:
+            frame.attrs["conditions"] = {name: values.tolist() for name, values in self.conditions.items()}
+        if self.run_names:
+            frame.attrs["run_names"] = list(self.run_names)
         return frame
 
     @classmethod
@@ -105,4 +135,24 @@ class TimeSeries:
         known = {
             key: frame.attrs[key] for key in ("labels", "units", "time_unit", "source") if key in frame.attrs
         }
+        numbers = frame["run"].unique() if "run" in frame.columns else None
+        known |= remembered_runs(frame.attrs, numbers)
         return cls(t, frame[list(names)].to_numpy(float)[order], names, run, **known)
+
+
+def remembered_runs(attrs: Mapping[Any, Any], numbers: Iterable[Any] | None) -> dict[str, Any]:
+    """The `conditions` and `run_names` that a tidy table's `attrs` hold for these values of its `run`.
+
+    The lists are indexed by run number, so they stay right when rows are taken out. With no `run` column
+    (None), they apply only if they are of one run.
+    """
+    conditions, names = attrs.get("conditions", {}), attrs.get("run_names", ())
+    count = min(map(len, [*conditions.values(), *([names] if names else [])]), default=0)
+    wanted = [0] * (count == 1) if numbers is None else list(numbers)
+    if not wanted or not all(number in range(count) for number in wanted):
+        return {}
+    at = np.array(wanted, np.intp)
+    return {
+        "conditions": {name: np.array(values, float)[at] for name, values in conditions.items()},
+        "run_names": tuple(names[number] for number in at) if names else (),
+    }
