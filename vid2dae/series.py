@@ -132,7 +132,7 @@ class TimeSeries:
             raise InputError(
                 "times are missing or repeated in a run; pass the table through vid2dae.read first"
             )
-        known = {
+        known: dict[str, Any] = {
             key: frame.attrs[key] for key in ("labels", "units", "time_unit", "source") if key in frame.attrs
         }
         numbers = frame["run"].unique() if "run" in frame.columns else None
