@@ -81,10 +81,11 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Alternative:
-    """Other equations that fit as well, and what to measure to tell them apart."""
+    """A runner-up's equations, and what to measure to tell them from the winner's."""
 
     dynamics: tuple[Equation, ...]
     advice: str
+    score: float | None = None  # how far it is behind the winner, as -2 ln of the odds
 
 
 @dataclass(frozen=True)

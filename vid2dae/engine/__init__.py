@@ -1,0 +1,1 @@
+"""One system, one fitter, one model of error, one score and one verdict, for every domain."""

@@ -1,0 +1,212 @@
+"""The one score, by which terms are added and dropped and whole hypotheses compete.
+
+A hypothesis is behind another by ν ln(χ²/χ²') plus the difference of their prices, all in units of -2 ln
+probability. The count ν is the number of independent samples that bear on their difference.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+
+from vid2dae.engine import errors
+from vid2dae.engine.fit import Fit, inverse
+from vid2dae.engine.samples import Samples
+from vid2dae.engine.solver import solve
+from vid2dae.series import Array
+from vid2dae.sodas.stepwise import Support, stepwise
+
+T = TypeVar("T")
+
+# A hypothesis that is behind by less has odds of better than one to twenty.
+CLOSE = 6.0
+# The factor by which the memory grows at each step, and its limits: in runs, and in samples, beyond
+# which rounding error in the banded solve passes for signal.
+_LENGTHEN, _UNBROKEN, _LONGEST = 6.0, 10.0, 3e4
+# A longer memory no longer holds if the residual grows by this factor.
+_WORSE = 1.4
+
+
+@dataclass(frozen=True)
+class Ranked:
+    """A fit, and how far it is behind the winner."""
+
+    fit: Fit
+    behind: float
+
+
+def price(fit: Fit) -> float:
+    """The prior price of the system and its options, and the Occam factor of its constants and starts."""
+    system = fit.system
+    starts = (len(system.states) - len(system.initial)) * (int(fit.mesh.run[-1]) + 1)
+    occam = _occam(fit.samples, (fit.linear.gram + fit.linear.belief)[:-1, :-1], fit.beliefs(), starts)
+    return system.price + sum(system.options[name].price for name in system.chosen) + occam
+
+
+def behind(fit: Fit, other: Fit) -> float:
+    """How far `fit` is behind `other`. They must have been fitted to the same samples with the same noise."""
+    if not np.isfinite(fit.linear.chi_square + other.linear.chi_square):
+        return -np.inf if np.isfinite(fit.linear.chi_square) else np.inf
+    closer = min(fit, other, key=lambda each: each.linear.chi_square)
+    table = np.stack([np.nan_to_num(each.residual) * closer.samples.weight for each in (fit, other)], axis=2)
+    grams = [errors.clustered(table, labels) for labels in errors.clusters(closer)]
+    misfits = (fit.linear.chi_square, other.linear.chi_square)
+    return _misfit(closer, grams, misfits, *np.eye(2)) + price(fit) - price(other)
+
+
+def rank(fits: Iterable[Fit]) -> list[Ranked]:
+    """The winner, then the others by how far they are behind it."""
+    return [Ranked(*entry) for entry in _tournament(list(fits), behind)]
+
+
+def select(fit: Fit, rivals: int = 0) -> list[Ranked]:
+    """Add, drop and swap the system's options until none helps; and fit so many `rivals` besides.
+
+    Each round judges every option on the linearised fit, and then fits the most promising set in full.
+    """
+    tried, best = {fit.system.chosen: fit}, fit
+    for _ in range(8):
+        proposals = screen(best)
+        fresh = [(chosen, values) for chosen, values, lag in proposals if chosen not in tried and lag < 0]
+        for chosen, values in fresh[:2]:
+            tried[chosen] = solve(best.choosing(chosen, values))
+            if behind(tried[chosen], best) < 0:
+                best = tried[chosen]
+                break
+        else:
+            # One that only adds to the winner is no other law, so it comes last.
+            others = [entry for entry in proposals if entry[0] != best.system.chosen]
+            others.sort(key=lambda entry: entry[2] + 2 * CLOSE * (entry[0] > best.system.chosen))
+            for chosen, values, _ in others[:rivals]:
+                tried[chosen] = tried.get(chosen) or solve(best.choosing(chosen, values))
+            break
+    return rank([best, *(other for other in tried.values() if other is not best)])
+
+
+def settle(fit: Fit, allowed: float, choose: bool = True, longest: float = np.inf) -> Fit:
+    """Lengthen the memory, and `choose` the options, for as long as the simulation holds.
+
+    It holds while the residual hardly grows, or stays within the `allowed` share of the spread.
+    """
+
+    def improved(fit: Fit) -> Fit:
+        return select(fit)[0].fit if choose and fit.system.options else fit
+
+    def holds(fit: Fit) -> bool:
+        return fit.converged and bool(np.all(fit.samples.by_body(errors.scatter(fit) ** 2) <= limit))
+
+    fit = solve(fit)
+    if not np.isfinite(fit.linear.chi_square):
+        return fit
+    fit = improved(solve(errors.reweighted(fit)))
+    samples = fit.samples
+    limit = _WORSE**2 * samples.by_body(errors.scatter(fit) ** 2) + (allowed * samples.spread) ** 2
+    longest = min(longest, _UNBROKEN * samples.longest, _LONGEST)
+    while fit.memory < longest:
+        longer = solve(
+            replace(fit, memory=longest if fit.memory * _LENGTHEN * 2 > longest else fit.memory * _LENGTHEN)
+        )
+        if not holds(longer) and not holds(longer := improved(longer)):
+            break
+        fit = longer
+    return solve(errors.reweighted(improved(solve(errors.reweighted(fit)))))
+
+
+def is_unbroken(fit: Fit) -> bool:
+    """Whether the memory is so long that each run is one simulation."""
+    return fit.memory >= min(fit.samples.longest, _LONGEST)
+
+
+def screen(fit: Fit) -> list[tuple[frozenset[str], dict[str, float], float]]:
+    """Promising sets of options, best first, with their parameters and how far they are behind this fit."""
+    system, names = fit.system, list(fit.system.options)
+    zeros = {name: fit[name] for name in system.settings}
+    wide = replace(fit, system=system.choosing(names), values={**fit.values, **zeros})
+    if not names or not np.isfinite(wide.linear.chi_square):
+        return []
+    index = {name: j for j, name in enumerate(wide.system.free)}
+    options = [system.options[name] for name in names]
+    columns = [[index[name] for name in option.parameters if name in index] for option in options]
+    optional = sorted({j for own in columns for j in own})
+    always = [index[name] for name in system.free if index[name] not in optional]
+    low, high = (
+        np.array([(p.low, p.high) for p in map(system.parameters.__getitem__, index)]).reshape(-1, 2).T
+    )
+    gram, beliefs, grams = wide.linear.gram + wide.linear.belief, wide.beliefs(), errors.cluster_grams(wide)
+
+    @cache
+    def solved(support: Support) -> tuple[Array, float, float]:
+        """The move of every parameter, the χ² that is left, and the price."""
+        own = sorted({j for i in support for j in columns[i]})
+        used, move = [*always, *own], np.zeros(len(gram))
+        move[optional], move[-1] = -wide.estimates[optional], 1
+        move[used] = 0
+        curvature = gram[used][:, used]
+        move[used] = -inverse(curvature) @ (gram[used] @ move)
+        values, chosen = (wide.estimates + move[:-1])[own], {names[i] for i in support}
+        possible = np.all((low[own] <= values) & (values <= high[own])) and all(
+            options[i].needs <= chosen for i in support
+        )
+        cost = sum(options[i].price for i in support) + _occam(fit.samples, curvature, beliefs[used], 0)
+        return move, max(float(move @ gram @ move), 1e-9), cost if possible else np.inf
+
+    def lag(support: Support, other: Support) -> float:
+        (move, misfit, cost), (other_move, other_misfit, other_cost) = solved(support), solved(other)
+        gap = _misfit(fit, grams, (misfit, other_misfit), move, other_move) + cost - other_cost
+        return -np.inf if np.isnan(gap) else gap
+
+    start = tuple(i for i, name in enumerate(names) if name in system.chosen)
+    found = {start}
+    # The count is not known before two sets are compared, so sets are gathered at several.
+    for count in np.geomspace(min(2 * errors.CLUSTERS, fit.freedom), fit.freedom, 3):
+
+        def cost(supports: Sequence[Support], count: float = count) -> Array:
+            return np.array([count * np.log(solved(s)[1]) + solved(s)[2] for s in supports])
+
+        tried = stepwise(cost, len(names), start)
+        found.update(s for s in sorted(tried, key=tried.__getitem__)[:10] if np.isfinite(tried[s]))
+    return [
+        (
+            frozenset(names[i] for i in support),
+            dict(
+                zip(index, (wide.estimates + solved(support)[0][:-1]).clip(low, high).tolist(), strict=True)
+            ),
+            lag(support, start) if support != start else 0.0,
+        )
+        for support, _ in _tournament([start, *sorted(found - {start})], lag)
+    ]
+
+
+def _misfit(fit: Fit, grams: list[Array], misfits: tuple[float, float], first: Array, second: Array) -> float:
+    """ν ln(χ²/χ²') for two residuals, which are combinations of the columns behind `grams`."""
+    least, gain = max(min(misfits), 1e-9), misfits[0] - misfits[1]
+    rest = first if gain < 0 else second
+    variance = errors.variance_along(fit.samples, grams, first - second, rest, least / fit.freedom)
+    count = max(least / variance, min(errors.CLUSTERS, fit.freedom))
+    return float(np.sign(gain) * count * np.log1p(abs(gain) / (count * variance)))
+
+
+def _occam(samples: Samples, curvature: Array, beliefs: Array, starts: int) -> float:
+    """The price of fitting constants: ln n each, as in BIC, or how far the data narrow a stated prior."""
+    held = beliefs > 0
+    cost = (len(held) - held.sum() + starts) * np.log(
+        np.count_nonzero(samples.weight) / samples.inflation + 1
+    )
+    if held.any():
+        narrowed = inverse(curvature)[np.ix_(held, held)] * np.outer(beliefs[held], beliefs[held])
+        cost -= np.linalg.slogdet(narrowed)[1]
+    return float(cost)
+
+
+def _tournament(entries: list[T], lag: Callable[[T, T], float]) -> list[tuple[T, float]]:
+    """Entries with how far each is behind one that none is ahead of. Lags need not be transitive."""
+    leaders = [0]
+    while True:
+        leader = leaders[-1]
+        lags = [0.0 if i == leader else lag(entry, entries[leader]) for i, entry in enumerate(entries)]
+        order = sorted(range(len(entries)), key=lambda i: (lags[i], i != leader))
+        if order[0] in leaders:
+            return [(entries[i], max(lags[i], 0.0)) for i in sorted(order, key=lambda i: i != leader)]
+        leaders.append(order[0])

@@ -1,0 +1,249 @@
+"""The one verdict: whether the winner has earned the status "ok", and if not, the true reason."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+
+from vid2dae.engine import errors
+from vid2dae.engine.fit import Fit
+from vid2dae.engine.score import CLOSE, Ranked, is_unbroken, price
+from vid2dae.engine.smooth import smooth_misses
+from vid2dae.engine.solver import simulated, solve
+from vid2dae.series import Array, Mask
+
+# A law must miss hidden data by this many times less than a smooth curve does,
+_BETTER = 7.0
+# or else by no more than this share of their spread. Both misses are those beyond the noise.
+NEAR = 0.02
+# A simulation or a prediction that misses by this share of the spread has lost the data.
+LOST = 0.3
+# Two laws are quite different if their rates differ by this share, over the range of the data.
+_DIFFERENT = 0.15
+
+
+class Fault(Enum):
+    """The test that a law failed."""
+
+    NO_FIT = "no simulation could be fitted to the data"
+    NO_SIGNAL = "the data change by too little, beside their noise, to show a law"
+    MISSES = "the best equations miss data that they were not fitted to by {miss} of their spread"
+    RIVALLED = "quite different equations fit about as well"
+    VAGUE = "the data fix the rates only to within {miss}"
+
+
+@dataclass(frozen=True, eq=False)
+class Verdict:
+    """The ranked fits, judged.
+
+    Attributes:
+        fault: None if the winner is "ok".
+        miss: the size of the fault; otherwise the share of the spread by which hidden data are missed.
+        covariance: of the winner's free parameters, covering its close rivals' values too.
+        replay: the winner simulated freely from its start in each run, and again at each of `restarts`.
+        held_out: (n, k) the data less their prediction from the others; NaN where none was made.
+    """
+
+    ranking: Sequence[Ranked]
+    fault: Fault | None
+    miss: float
+    covariance: Array
+    replay: Fit
+    restarts: Mask
+    held_out: Array
+
+    @property
+    def fit(self) -> Fit:
+        return self.ranking[0].fit
+
+    @property
+    def is_hopeless(self) -> bool:
+        """Whether the equations are not even worth showing."""
+        return self.fault in (Fault.NO_FIT, Fault.NO_SIGNAL) or (
+            self.fault is Fault.MISSES and self.miss > LOST
+        )
+
+    @property
+    def reason(self) -> str:
+        miss = (
+            "over 100%"
+            if not self.miss < 1
+            else f"{self.miss:.0%}"
+            if self.miss > 0.095
+            else f"{self.miss:.1%}"
+        )
+        return self.fault.value.format(miss=miss) if self.fault else ""
+
+
+def judge(ranking: Sequence[Ranked], near: float = NEAR) -> Verdict:
+    """`near` is the miss that needs no further defence. Lower it where the samples were picked to fit."""
+    fit = ranking[0].fit
+    with np.errstate(all="ignore"):
+        nothing = np.full(fit.residual.shape, np.nan)
+        verdict = Verdict(
+            ranking, Fault.NO_FIT, np.inf, _covering(ranking), fit, fit.samples.place == 0, nothing
+        )
+        if not np.isfinite(fit.linear.chi_square):
+            return verdict
+        if not _explains(fit):
+            return replace(verdict, fault=Fault.NO_SIGNAL)
+        predicts, miss, held_out = _cross_validated(fit, near)
+        replay, restarts = _replayed(fit)
+        verdict = replace(verdict, miss=miss, held_out=held_out, replay=replay, restarts=restarts)
+        if not predicts:
+            return replace(verdict, fault=Fault.MISSES)
+        if any(rival.behind < CLOSE and difference(fit, rival.fit) > _DIFFERENT for rival in ranking[1:]):
+            return replace(verdict, fault=Fault.RIVALLED)
+        if not (doubt := _doubt(fit, verdict.covariance)) < _DIFFERENT:
+            return replace(verdict, fault=Fault.VAGUE, miss=doubt)
+    return replace(verdict, fault=None)
+
+
+def beyond_noise(fit: Fit, residual: Array, noise: Array | None = None) -> Array:
+    """(k,) the RMS of a residual beyond the fit's rough part, as a share of each body's spread."""
+    samples, known = fit.samples, np.isfinite(residual)
+    weight = samples.weight**2 * known  # outliers prove nothing
+    squares = np.nansum(residual**2 * weight, axis=0) / weight.sum(axis=0).clip(1e-300)
+    fitted = np.count_nonzero(samples.weight) / fit.freedom - 1
+    chance = 1 + 4 * fitted + 2.5 * np.sqrt(2 / known.sum(axis=0).clip(1))
+    rough = _rough(fit) if noise is None else np.minimum(_rough(fit), noise)
+    return np.sqrt(samples.by_body(squares - chance * rough).clip(0)) / samples.spread
+
+
+def difference(fit: Fit, other: Fit) -> float:
+    """The share by which two laws' rates differ, at states that mix the data's own values anew."""
+    if fit.system.states != other.system.states:
+        return 0.0 if len(fit.system.states) == len(other.system.states) else np.inf
+    with np.errstate(all="ignore"):
+        rates = _mixed_rates(fit)
+        return _share(fit, (rates - _mixed_rates(other)) ** 2, rates)
+
+
+def parting(fit: Fit, other: Fit) -> dict[str, float]:
+    """The state at which two laws in the same states differ most, which is where to measure next."""
+    with np.errstate(all="ignore"):
+        gap = np.nan_to_num(np.abs(_mixed_rates(fit) - _mixed_rates(other)) / fit.scale).max(axis=1)
+    return dict(zip(fit.system.states, _mixed(fit)[0][np.argmax(gap)].tolist(), strict=True))
+
+
+def _explains(fit: Fit) -> bool:
+    """Whether the law is ahead of the hypothesis that nothing changes."""
+    weight, values = fit.samples.weight**2, np.nan_to_num(fit.samples.series.values)
+    starts = np.flatnonzero(fit.samples.place == 0)
+    levels = np.add.reduceat(weight * values, starts) / np.add.reduceat(weight, starts).clip(1e-300)
+    still = np.sum(weight * (values - levels[fit.samples.series.run]) ** 2)
+    count = max(fit.freedom / fit.samples.inflation, min(errors.CLUSTERS, fit.freedom))
+    saved = levels.size * np.log(np.count_nonzero(weight))
+    return bool(count * np.log(still / max(fit.linear.chi_square, 1e-9)) > price(fit) - saved + CLOSE)
+
+
+def _rough(fit: Fit) -> Array:
+    """(k,) the variance of the part of the residual that does not carry over from sample to sample."""
+    variances = []
+    for column, weight in zip(fit.residual.T, fit.samples.weight.T**2, strict=True):
+        rows = np.flatnonzero(weight)
+        shared = np.minimum(weight[rows[1:]], weight[rows[:-1]]) * (
+            np.diff(fit.samples.series.run[rows]) == 0
+        )
+        variances.append(np.diff(column[rows]) ** 2 @ shared / (2 * shared.sum() or np.inf))
+    return np.array(variances)
+
+
+def _cross_validated(fit: Fit, near: float) -> tuple[bool, float, Array]:
+    """Hide quarters of each run in turn, and predict them from the rest: whether that holds, and its miss.
+
+    Chaos and a wandering phase defeat any long prediction. Then the quarters are those of shorter spans,
+    for as long as a smooth curve still loses the data in them.
+    """
+    samples = fit.samples
+    lengths, span = np.bincount(samples.series.run)[samples.series.run], samples.longest
+    results: list[tuple[bool, float, Array]] = []
+    while span >= 8 or not results:
+        smooth, noise = smooth_misses(samples, span)
+        lawless = np.sqrt(samples.by_body(smooth - np.minimum(noise, _rough(fit))).clip(0)) / samples.spread
+        if results and lawless.max() < LOST:
+            break
+        quarter = 4 * samples.place // np.minimum(lengths, span) % 4
+        held_out = np.full(fit.residual.shape, np.nan)
+        for hidden in (quarter == k for k in ((1, 3) if results else (1, 2, 3))):
+            refit = solve(replace(fit, samples=samples.without(hidden)), iterations=6, refine=False)
+            held_out[hidden] = (samples.series.values - np.nan_to_num(refit.predicted))[hidden]
+        miss = beyond_noise(fit, held_out, noise)
+        if np.all(miss <= np.hypot(lawless.clip(max=1) / _BETTER, near)):
+            return True, float(miss.max()), held_out
+        results.append((False, float(miss.max()), held_out))
+        span //= 3
+    return results[0]
+
+
+def _replayed(fit: Fit) -> tuple[Fit, Mask]:
+    """The longest free simulations that stay with the data about as well as the fit does."""
+    length, own = fit.samples.longest, beyond_noise(fit, fit.residual)
+    while length > 2:
+        starts = fit.samples.place % length == 0
+        if (replay := simulated(fit, starts)) and np.all(beyond_noise(fit, replay.residual) < own + LOST / 3):
+            return replay, starts
+        length = min(length // 2, length if is_unbroken(fit) else int(8 * fit.memory))
+    return fit, np.ones(len(fit.samples), bool)
+
+
+def _covering(ranking: Sequence[Ranked]) -> Array:
+    """The winner's covariance, widened by its rivals' values in proportion to their odds."""
+    fit = ranking[0].fit
+    covariance = errors.covariance(fit)
+    own, extra = np.diag(covariance), np.zeros(len(covariance))
+    close = [
+        rival
+        for rival in ranking[1:]
+        if rival.behind < 2 * CLOSE and rival.fit.system.states == fit.system.states
+    ]
+    for rival in close:
+        variances = dict(zip(rival.fit.system.free, np.diag(errors.covariance(rival.fit)), strict=True))
+        odds = np.exp(-rival.behind / 2) / (1 + sum(np.exp(-other.behind / 2) for other in close))
+        for j, name in enumerate(fit.system.free):
+            if np.isfinite(variances.get(name, np.inf)):
+                extra[j] += odds * ((rival.fit[name] - fit[name]) ** 2 + max(variances[name] - own[j], 0))
+    widening = np.sqrt(1 + np.nan_to_num(extra / own))
+    return covariance * np.outer(widening, widening)
+
+
+def _mixed(fit: Fit) -> tuple[Array, dict[str, Array]]:
+    """States and their context, with each column drawn from a sample of its own."""
+    rng = np.random.default_rng(0)
+    rows = rng.integers(len(fit.samples), size=(1 + len(fit.system.states), 200))
+    context = {name: values[rows[0]] if np.ndim(values) else values for name, values in fit.context.items()}
+    return np.take_along_axis(fit.path, rows[1:].T, axis=0), context
+
+
+def _mixed_rates(fit: Fit, slopes: bool = False) -> Array:
+    states, context = _mixed(fit)
+    return fit.system.field.rates(states, fit.estimates, context, slopes)
+
+
+def _doubt(fit: Fit, covariance: Array) -> float:
+    """The standard error of the rates, as a share of them."""
+    table = _mixed_rates(fit, slopes=True)
+    slopes = table[..., len(fit.system.states) : -1]
+    used = np.any(slopes != 0, axis=(0, 1))
+    variance = np.einsum(
+        "ndp,pq,ndq->nd", slopes[..., used], covariance[np.ix_(used, used)], slopes[..., used]
+    )
+    return _share(fit, variance, table[..., -1])
+
+
+def _share(fit: Fit, squares: Array, rates: Array) -> float:
+    """The largest RMS change of a rate, over that rate. One that hardly moves its state counts for less."""
+    states, dynamics = fit.system.states, fit.system.dynamics
+    variables = [states.index(name) for name in dynamics]
+    rows = [j + order - 1 for j, (order, _) in zip(variables, dynamics.values(), strict=True)]
+    is_speed = np.array(rows) != variables
+    ranges = np.where(is_speed, np.sqrt(np.mean(fit.path**2, axis=0))[rows], fit.path.std(axis=0)[rows])
+    sizes = np.hypot(
+        np.sqrt(np.nanmean(rates[:, rows] ** 2, axis=0)), ranges / (fit.samples.step * fit.samples.longest)
+    )
+    # The axes of one position share their size.
+    sizes = np.where(
+        is_speed, np.maximum(sizes, np.max(sizes / fit.scale[variables]) * fit.scale[variables] / 3), sizes
+    )
+    return float(np.max(np.sqrt(np.nanmean(np.abs(squares[:, rows]), axis=0)) / sizes.clip(1e-300)))
