@@ -14,7 +14,7 @@ from vid2dae.engine.fit import Fit, gram_of, inverse
 from vid2dae.engine.samples import Samples
 from vid2dae.expr.tree import Node
 from vid2dae.prepare.noise import robust_spread
-from vid2dae.series import Array, Indices
+from vid2dae.series import Array, Indices, Mask
 
 # Clusters of either kind. Fewer would make the variance too rough, and more too short.
 CLUSTERS = 12
@@ -190,7 +190,7 @@ def _inflation(residual: Array) -> float:
     return float(np.clip(1 + 2 * (correlation @ correlation - chance), 1, max(len(residual) / CLUSTERS, 1)))
 
 
-def _shape(residual: Array, causes: list[Array], seen: Array, inflation: float) -> Array:
+def _shape(residual: Array, causes: list[Array], seen: Mask, inflation: float) -> Array:
     """How the noise varies between samples: not at all, or as a floor and a share of one of the causes."""
     uneven = [np.hypot(cause / cause.max(), floor) for cause in causes for floor in (0.05, 0.15, 0.4)]
     shapes = np.array([np.ones(len(seen)), *uneven])
