@@ -54,7 +54,7 @@ def test_the_sodas_authors_names_are_numbered_in_their_order():
     found = layout(series, {})
     assert recognises(series, Options())
     assert found.buses == {1: "Gen1", 2: "Gen2", 3: "GenTerm1", 4: "GenTerm2", 5: "Load1"}
-    assert [names[5] for names in found.columns.values()] == [
+    assert [names[5] for names in found.columns.values() if names] == [
         *("PhaseLoad1", "FreqLoad1", "ActivePowerLoad1", "ReactivePowerLoad1")
     ]
 
@@ -117,3 +117,50 @@ def test_a_bus_with_a_missing_column_is_named(kicked, column, message):
 def test_a_wrong_nominal_frequency_is_refused(kicked):
     with pytest.raises(InputError, match="stays near 50 Hz"):
         discover(pmu_export(kicked), frequency=60)
+
+
+def exported(kicked, angle, per_radian, heading, speed):
+    """The phases and speeds under other headers and in other units, with the grid 50 mHz fast."""
+    columns, fast = {"run": kicked.run, "t": kicked.t}, 2 * np.pi * 0.05
+    for i in range(1, 7):
+        columns[angle.format(i)] = per_radian * np.angle(-np.exp(1j * (kicked[f"phi_{i}"] + fast * kicked.t)))
+        columns[heading.format(i)] = speed((kicked[f"omega_{i}"] + fast) / (2 * np.pi))
+        columns[f"Bus {i} P"] = kicked[f"P_{i}"]
+    return read_phasors(load(pd.DataFrame(columns)).series, Options())
+
+
+@pytest.mark.parametrize(
+    ("angle", "per_radian"), [("Bus {} Angle (rad)", 1), ("Bus {} Angle", 180 / np.pi), ("Bus {} Angle", 1e4)]
+)
+@pytest.mark.parametrize(
+    ("heading", "speed", "nominal"),
+    [
+        ("Bus {} Freq (mHz)", lambda hz: 1000 * (50 + hz), 50),
+        ("Bus {} Freq (mHz)", lambda hz: 1000 * hz, None),
+        ("Bus {} Freq", lambda hz: 1000 * hz, None),
+        ("Bus {} Freq", lambda hz: hz, None),
+        ("Bus {} Freq", lambda hz: 60 + hz, 60),
+        ("omega_{}", lambda hz: 1 + hz / 50, 50),
+    ],
+)
+def test_a_speed_is_read_by_its_unit_or_the_slope_of_its_angle(
+    kicked, angle, per_radian, heading, speed, nominal
+):
+    phasors = exported(kicked, angle, per_radian, heading, speed)
+    assert (phasors.frequency, phasors.doubts) == (nominal, ())
+    np.testing.assert_allclose(phasors.series["omega_1"], kicked.omega_1 + 0.1 * np.pi, atol=1e-9)
+
+
+def test_a_stated_unit_that_the_angles_contradict_is_doubted(kicked):
+    (doubt,) = exported(kicked, "Bus {} Angle (rad)", 1, "Bus {} Freq (Hz)", lambda hz: hz / 10).doubts
+    assert float(doubt.split()[3]) == pytest.approx(10, rel=0.1)
+
+
+def test_frames_written_as_zeros_or_as_the_missing_value_are_missing(kicked):
+    table = pmu_export(kicked)
+    table.iloc[200:203, 1:5] = 0
+    table.iloc[210, 3] = -32768
+    series = read_phasors(load(table).series, Options()).series
+    assert np.isnan([series[name][200:203] for name in ("phi_1", "V_1", "omega_1", "P_1")]).all()
+    assert np.isnan(series["omega_1"][210])
+    assert np.nanmean(series["V_1"]) == pytest.approx(1, abs=0.001)

@@ -70,6 +70,12 @@ def test_a_case_is_read_with_its_gaps_ratios_and_statuses(case_file):
     ("old", "new", "cause"),
     [
         ("mpc.version", "mpc.branch(:, 4) = mpc.branch(:, 4) / 2; x", "never run"),
+        ("mpc.version", "mpc.branch(mpc.branch(:, 1) == 20, 11) = 0; x", "never run"),
+        ("mpc.version", "mpc = scale_load(2, mpc); x", "never run"),
+        ("mpc.version", "[mpc, ok] = runpf(mpc); x", "never run"),
+        ("mpc.gen = [10", "if false, mpc.gen = [10", "never run"),
+        ("300, 0];", "300, 0] / 1000;", "gen is not a table"),
+        ("20 35 0    0.1", "20 35 0    -0.1", "20–35 has a negative reactance"),
         ("= 200", "= system('true')", "baseMVA is not a table"),
         ("20 35 0    0.1", "20 36 0    0.1", "bus 36"),
         ("20 35 0    0.1", "20 35 0    0", "no impedance"),
@@ -80,6 +86,30 @@ def test_a_bad_case_is_refused_with_the_cause(case_file, old, new, cause):
     case_file.write_text(case_file.read_text().replace(old, new))
     with pytest.raises(InputError, match=f"triangle.m: .*{cause}"):
         read_matpower(case_file)
+
+
+def test_code_that_leaves_the_tables_alone_is_passed_over(case_file):
+    strengths = read_matpower(case_file).strength
+    harmless = "mpc.bus_name = {'50% load'; 'a]'};\nmpc.gencost(:, 1) = 2;\nscale = 3;\nreturn\nmpc.bus = [];"
+    case_file.write_text(case_file.read_text() + harmless)
+    np.testing.assert_array_equal(read_matpower(case_file).strength, strengths)
+
+
+def test_the_ac_grid_starts_from_matpowers_power_flow():
+    first = ieee(39, ac=True).simulate(kicks=1, interval=0.1).iloc[0]  # node 21 is bus 1
+    assert (first.V_21, np.degrees(first.phi_21), first.P_2) == pytest.approx(
+        (1.0393836, -13.536602, 6.77871)
+    )
+
+
+def test_the_ac_grid_has_the_cases_taps_shifts_charging_and_capacitors(case_file):
+    text = case_file.read_text().replace("0    0.1  0 0 0 0 1.4 0", "0 -0.5 0.2 0 0 0 1.1 5")
+    case_file.write_text(text.replace("35  1   60 0 0 0", "35  1   60 0 4 20"))
+    table = read_matpower(case_file, ac=True).simulate(kicks=4, interval=0.2)
+    at = {bus: table[f"V_{bus}"] * np.exp(1j * table[f"phi_{bus}"]) for bus in (10, 20, 35)}
+    behind = at[20] / (1.1 * np.exp(1j * np.radians(5)))
+    current = (at[35] - behind) / -0.5j + (at[35] - at[10]) / (0.03 + 0.04j) + at[35] * (0.1j + 0.02 + 0.1j)
+    np.testing.assert_allclose(table.P_35 + 1j * table.Q_35, at[35] * np.conj(current), atol=1e-9)
 
 
 def test_a_damaged_case_gives_a_grid_or_our_own_error(case_file):

@@ -1,8 +1,9 @@
-"""Which column is which node's phase, frequency or power."""
+"""Which column is which node's phase, voltage, frequency or power."""
 
 from __future__ import annotations
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
@@ -10,31 +11,36 @@ from itertools import groupby
 from vid2dae.errors import InputError
 from vid2dae.series import TimeSeries
 
-KINDS = {"phi": "phase", "omega": "frequency", "P": "power", "Q": "reactive power"}
+KINDS = {"phi": "phase", "omega": "frequency", "P": "power", "Q": "reactive power", "V": "voltage magnitude"}
 _MOST_LISTED = 20  # names in one message
 _MOST_IN_A_ROW = 4  # more consecutive nodes than this are named as a range
 
 # Words that say what a column holds. The first kind that matches wins; "" is a column that is not used.
 _WORDS = {
-    "": "rocof dfdt dfreq df mag magnitude vm current apparent factor",
+    "": "rocof dfdt dfreq df current apparent factor",
+    "V": "mag magnitude vm vmag kv",
     "Q": "q qe reactive mvar kvar",
     "omega": "omega ω freq frequency f speed",
     "P": "p pe power active real mw kw",
     "phi": "phi φ theta θ delta δ phase angle ang va",
 }
-_UNITS = "deg degree degrees rad radian radians hz mhz pu mw kw gw mvar kvar"
-_FILLERS = "v voltage volt s per"
+_VOLTAGE = {"v", "voltage", "volt", "volts"}  # a magnitude, if nothing else is said
+_UNITS = "deg degree degrees rad radian radians hz mhz pu mw kw gw mvar kvar kv"
+_FILLERS = "v voltage volt volts s per"
 _NOT_A_BUS = frozenset(" ".join([*_WORDS.values(), _UNITS, _FILLERS]).split())
 _PREFIXES = {"", "bus", "node", "pmu", "station"}
 # The SODAs authors' tables number each of these groups from 1.
 _GROUPS = ("gen", "genterm", "load")
+# ANDES heads a column with a variable, a model and a device. Only its machines have a phase and a power.
+_ANDES_MACHINE = re.compile(r"(delta|omega|Pe) (GEN[A-Z]+)[ _](.+)")
+_ANDES_KINDS = {"delta": "phi", "omega": "omega", "Pe": "P"}
 
 Bus = tuple[str, ...]
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The table's column for each of `phi`, `omega`, `P` and `Q`, by node number."""
+    """The table's column for each of `KINDS`, by node number."""
 
     columns: dict[str, dict[int, str]]
     buses: dict[int, str]  # the table's name for each node that it does not number itself
@@ -70,8 +76,7 @@ def unit_of(series: TimeSeries, name: str) -> str:
 def looks_like_grid(series: TimeSeries) -> bool:
     """Whether two buses have both a phase and a power, or a phase and a mains frequency."""
     buses: dict[str, set[Bus]] = {kind: set() for kind in _WORDS}
-    for name in series.names:
-        kind, bus = _meaning(series, name)
+    for name, (kind, bus) in _meanings(series).items():
         # Angles with momenta p1, p2 are mechanics, and so are angles with their speeds.
         momentum = re.fullmatch(r"p_?\d+", name) and not unit_of(series, name)
         if not momentum and (kind != "omega" or unit_of(series, name) == "hz" or "freq" in name.lower()):
@@ -81,14 +86,17 @@ def looks_like_grid(series: TimeSeries) -> bool:
 
 def layout(series: TimeSeries, rename: Mapping[str, str]) -> Layout:
     """Sort the columns, taking those in `rename` as the user says."""
-    meanings = {name: _meaning(series, name) for name in series.names if name not in rename}
+    meanings = {name: meaning for name, meaning in _meanings(series).items() if name not in rename}
     meanings = {name: (kind, bus) for name, (kind, bus) in meanings.items() if kind and bus}
-    numbers, buses = _numbers(list(dict.fromkeys(bus for _, bus in meanings.values())))
-    places = {name: (kind, numbers[bus]) for name, (kind, bus) in meanings.items()}
+    # A magnitude makes no node of its own: exports hold one for each of three phases, and for currents.
+    numbers, buses = _numbers(list(dict.fromkeys(bus for kind, bus in meanings.values() if kind != "V")))
+    places = {name: (kind, numbers[bus]) for name, (kind, bus) in meanings.items() if bus in numbers}
+    repeats = Counter(places.values())
+    places = {name: place for name, place in places.items() if place[0] != "V" or repeats[place] == 1}
     for name, target in rename.items():
         if not (match := re.fullmatch(rf"({'|'.join(KINDS)})_([0-9]{{1,9}})", target)):
             raise InputError(
-                f"cannot rename {name} to {target!r}; use a name like phi_1, omega_1, P_1 or Q_1"
+                f"cannot rename {name} to {target!r}; use a name like phi_1, V_1, omega_1, P_1 or Q_1"
             )
         places[name] = match[1], int(match[2])
     columns: dict[str, dict[int, str]] = {kind: {} for kind in KINDS}
@@ -104,9 +112,18 @@ def layout(series: TimeSeries, rename: Mapping[str, str]) -> Layout:
 
 def _words(text: str) -> list[str]:
     """Runs of letters or digits, also split where camel case starts a word."""
-    text = re.sub("(?i)mvar|[mkg]w(?![a-z])|m?hz", lambda unit: f" {unit[0].lower()} ", text)
+    text = re.sub(
+        "(?i)mvar|[mkg]w(?![a-z])|(?<![a-z])kv(?![a-z])|m?hz", lambda unit: f" {unit[0].lower()} ", text
+    )
     text = re.sub("(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z]{2})", " ", text)
     return re.findall(r"[0-9]{1,9}|[^\W\d_]+", text)
+
+
+def _meanings(series: TimeSeries) -> dict[str, tuple[str, Bus]]:
+    machines = {name: _ANDES_MACHINE.fullmatch(series.labels.get(name, name)) for name in series.names}
+    if not any(machines.values()):
+        return {name: _meaning(series, name) for name in series.names}
+    return {name: (_ANDES_KINDS[m[1]], (m[2], *_words(m[3]))) for name, m in machines.items() if m}
 
 
 def _meaning(series: TimeSeries, name: str) -> tuple[str, Bus]:
@@ -120,6 +137,7 @@ def _meaning(series: TimeSeries, name: str) -> tuple[str, Bus]:
         for kind, known in _WORDS.items()
         if heard & set(known.split())
     ]
+    kinds += ["V"] * bool(said & _VOLTAGE)
     bus = [word for word in words if word.lower() not in _NOT_A_BUS]
     if {word.lower() for word in bus} <= _PREFIXES:  # as in "Bus F angle"
         bus += [word for word in words if len(word) == 1 and word not in bus][: len(words) - len(bus) - 1][:1]

@@ -13,6 +13,7 @@ from vid2dae.model.parts import Evidence
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.systems.grid import checks, results
+from vid2dae.systems.grid.angles import USUAL_FREQUENCY
 from vid2dae.systems.grid.columns import Layout
 from vid2dae.systems.grid.events import Events, complete_rows, find_events
 from vid2dae.systems.grid.joint import Balances
@@ -23,7 +24,6 @@ from vid2dae.systems.grid.swing import Swing, find_swing
 from vid2dae.systems.grid.topology import Topology, find_topology
 from vid2dae.systems.options import Options
 
-_USUAL_FREQUENCY = 60.0  # Hz, as in the IEEE test systems
 # No instrument resolves less than this share of what moves most; finer residuals are not evidence of lines.
 _RESOLUTION = 1e-5
 # Errors that grow with the reading do not show in the noise of the quiet stretches. This share of a column's
@@ -37,7 +37,8 @@ def discover(table: TimeSeries, options: Options) -> Model:
     _check(options)
     case = read_case(options.case) if options.case else None
     phasors = read_phasors(table, options)
-    nodes, frequency = phasors.layout.nodes, phasors.frequency or _USUAL_FREQUENCY
+    phasors = replace(phasors, series=phasors.series.select([n for n in phasors.series.names if n[0] != "V"]))
+    nodes, frequency = phasors.layout.nodes, phasors.frequency or USUAL_FREQUENCY
     noise = _noise(phasors.series)
     events = find_events(phasors.series, noise)
     series, topology, notes, warnings = _network(events.series, noise, nodes, options.method)
@@ -45,7 +46,7 @@ def discover(table: TimeSeries, options: Options) -> Model:
     lines = tuple(line for flow, line in results.lines(topology.fit, nodes).items() if flow in topology.sure)
     starts = checks.runs(series, swings)
 
-    doubts = list(_doubts(topology, swings, phasors.layout))
+    doubts = [*phasors.doubts, *_doubts(topology, swings, phasors.layout)]
     notes = [*phasors.notes, *_happenings(events), *notes, *_findings(topology, swings, phasors.layout)]
     if swings and not phasors.frequency:
         notes.append(

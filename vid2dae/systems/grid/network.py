@@ -16,8 +16,20 @@ from vid2dae.series import Array, Indices
 
 MOST_VALUES = 100_000_000  # in one simulated table: 800 MB
 _DENSE_STATES = 200  # up to here a dense solver is faster than a sparse one
-_TOLERANCE = 1e-8  # of the solver, in radians: far below any measurement's noise
-_NEWTON_STEPS = 40  # a synchronous state that exists is reached in under ten
+TOLERANCE = 1e-8  # of the solver, in radians: far below any measurement's noise
+NEWTON_STEPS = 40  # a synchronous state that exists is reached in under ten
+
+
+def kick_times(
+    kicks: int, size: float, snr: float | None, interval: float, rate: float, columns: int
+) -> Array:
+    """The sample times from one kick to the next, if such an experiment can be run."""
+    samples = interval * rate
+    if not (kicks >= 1 and 0 <= size < np.inf and rate > 0 and samples >= 2 and np.isfinite(snr or 0)):
+        raise InputError("a simulation needs a kick, two samples after it, and a finite size and SNR")
+    if kicks * samples * columns > MOST_VALUES:
+        raise InputError(f"the table would hold over {MOST_VALUES:,} values; ask for fewer kicks or nodes")
+    return np.arange(round(samples) + 1) / rate
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -60,14 +72,8 @@ class Grid:
             reactive: add the columns `Q_i`.
             seed: chooses the kicks and the noise.
         """
-        count, samples = len(self.nodes), interval * rate
-        if not (kicks >= 1 and 0 <= size < np.inf and rate > 0 and samples >= 2 and np.isfinite(snr or 0)):
-            raise InputError("a simulation needs a kick, two samples after it, and a finite size and SNR")
-        if kicks * samples * count * (3 + reactive) > MOST_VALUES:
-            raise InputError(
-                f"the table would hold over {MOST_VALUES:,} values; ask for fewer kicks or nodes"
-            )
-        rng, t = np.random.default_rng(seed), np.arange(round(samples) + 1) / rate
+        count, rng = len(self.nodes), np.random.default_rng(seed)
+        t = kick_times(kicks, size, snr, interval, rate, count * (3 + reactive))
         state, blocks = self._rest(), []
         for _ in range(kicks):
             state[:count] += size * rng.normal(size=count)
@@ -87,7 +93,7 @@ class Grid:
         """Phases near `guess` that turn together, and their common speed in rad/s; None if none is found."""
         phase, speed = guess.copy(), 0.0
         pin = sparse.csr_array(np.ones((1, len(phase))))
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             excess = self.injected - self._power(phase) - self._drag * speed
             matrix = sparse.block_array([[self._stiffness(phase), self._drag[:, None]], [pin, None]])
             try:
@@ -95,7 +101,7 @@ class Grid:
             except RuntimeError:  # singular: the grid is in pieces
                 return None
             phase, speed = phase + step[:-1], speed + step[-1]
-            if np.abs(step[:-1]).max() < _TOLERANCE:
+            if np.abs(step[:-1]).max() < TOLERANCE:
                 return phase, float(speed)
         return None
 
@@ -164,8 +170,8 @@ class Grid:
         solution = solve_ivp(
             *(lambda _, y: self._rates(y), (0, t[-1]), state, "LSODA" if dense else "BDF", t),
             jac=None if dense else lambda _, y: self._jacobian(y),
-            rtol=_TOLERANCE,
-            atol=_TOLERANCE,
+            rtol=TOLERANCE,
+            atol=TOLERANCE,
         )
         if not solution.success:
             raise InputError(f"{self.source} could not be simulated; try smaller kicks")

@@ -1,4 +1,4 @@
-"""From a table as it was exported to unwrapped radians, rad/s about the nominal frequency, and powers."""
+"""From a table as it was exported to phases, voltages, speeds and powers in the units of the model."""
 
 from __future__ import annotations
 
@@ -8,62 +8,74 @@ import numpy as np
 
 from vid2dae.errors import InputError
 from vid2dae.series import Array, TimeSeries
+from vid2dae.systems.grid.angles import read_angles
 from vid2dae.systems.grid.columns import KINDS, Layout, layout, listed, unit_of
 from vid2dae.systems.options import Options
 
 MOST_NODES = 2000  # the joint fit holds several matrices of this size squared
 _FEWEST_SAMPLES = 10
-_MAINS = (50.0, 60.0, 16.7, 400.0)  # Hz: public grids, railways, aircraft and ships
-_NEAR_NOMINAL = 0.05  # protection trips long before a grid strays this far
-_LAG = 8  # samples over which a phase's change is compared with its frequency
-_DEGREES_RATIO = 20.0  # that change is 57 times the frequency's integral in degrees, and equal in radians
+_MISSING = -32768  # 0x8000, which C37.118 sends for an absent integer
+_STEADY = 10.0  # a level this many times its own motion does not pass through zero
+_LEVELS_APART = 1.25  # two voltage levels of one grid differ by more than this factor
 _WATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3, "var": 1e-6, "kvar": 1e-3, "mvar": 1.0}
 
 
 @dataclass(frozen=True)
 class Phasors:
-    """A grid's measurements under the names `phi_i`, `omega_i`, `P_i` and `Q_i`."""
+    """A grid's measurements under the names `phi_i`, `V_i`, `omega_i`, `P_i` and `Q_i`."""
 
     series: TimeSeries
     layout: Layout
     frequency: float | None  # nominal, in Hz, if the user or the data gave it
+    bases: dict[int, float]  # in kV (NaN for an unknown unit), where the table's voltages were not per unit
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    doubts: tuple[str, ...]  # reasons not to trust H and D
 
 
 def read_phasors(table: TimeSeries, options: Options) -> Phasors:
     found = _complete_layout(table, options)
     raw = {kind: dict(sorted(names.items())) for kind, names in found.columns.items()}
-    warnings = [
-        f"There is no {KINDS[kind]} column for {found.called(found.lacking(kind))}, so {outcome}."
-        for kind, outcome in (("omega", "the phase alone is used there"), ("Q", "reactive power is left out"))
-        if raw[kind] and found.lacking(kind)
-    ]
-    raw["Q"] = {} if found.lacking("Q") else raw["Q"]
-    frequency = options.frequency or _nominal(table, list(raw["omega"].values()))
-    speeds = {node: _speed(table, name, frequency) for node, name in raw["omega"].items()}
-    degrees = _in_degrees(table, raw["phi"], speeds)
+    table, warnings = _without_placeholders(table, found), []
+    if raw["omega"] and (lacking := found.lacking("omega")):
+        warnings.append(
+            f"There is no frequency column for {found.called(lacking)}, so the phase alone is used there."
+        )
+    voltages, bases = _voltages(table, raw["V"])
+    is_ac = len(voltages.keys() & raw["Q"].keys()) >= 2
+    if raw["Q"] and (lacking := found.lacking("Q")) and not is_ac:
+        warnings.append(
+            f"There is no reactive power for {found.called(lacking)}, so it is left out everywhere."
+        )
+        raw["Q"] = {}
+    angles = read_angles(table, raw["phi"], raw["omega"], options.frequency)
     powers, power_unit = _powers(table, {f"{k}_{node}": name for k in "PQ" for node, name in raw[k].items()})
-    columns = {f"phi_{node}": _phase(table, name, degrees[node]) for node, name in raw["phi"].items()}
-    columns |= {f"omega_{node}": speed for node, speed in speeds.items()} | powers
-    unit = {"phi": "rad", "omega": "rad/s", "P": power_unit, "Q": power_unit.replace("W", "var")}
+    columns = {f"phi_{node}": phase for node, phase in angles.phases.items()}
+    columns |= {f"V_{node}": voltage for node, voltage in voltages.items()}
+    columns |= {f"omega_{node}": speed for node, speed in angles.speeds.items()} | powers
+    unit = {"phi": "rad", "V": "pu", "omega": "rad/s", "P": power_unit, "Q": power_unit.replace("W", "var")}
     units = {name: unit[name.partition("_")[0]] for name in columns}
     series = replace(table.with_columns(columns), labels={}, units={n: u for n, u in units.items() if u})
 
-    notes = ["Phases were read as degrees, and are given in radians."] * any(degrees.values())
-    if any(not np.may_share_memory(speed, table.values) for speed in speeds.values()):
-        notes.append(f"Frequencies are given as ω, in rad/s above the nominal {frequency or 60:g} Hz.")
+    notes = list(angles.notes)
+    for base in sorted(set(bases.values())):
+        level = [node for node in sorted(bases) if bases[node] == base]
+        size = f"{base:g} {unit_of(table, raw['V'][level[0]]).replace('v', 'V')}".rstrip()
+        notes.append(f"Voltages are per unit of {size} at {found.called(level)}.")
     if found.buses:
         names = [f"{node} = {bus}" for node, bus in found.buses.items()]
         notes.append(f"The nodes are {listed(names, MOST_NODES)}.")
     if found.ignored:
-        notes.append(f"Not used as a phase, frequency or power: {listed(found.ignored, 8)}.")
+        notes.append(f"Not used as a phase, voltage, frequency or power: {listed(found.ignored, 8)}.")
+    kilovolts = {"kv": 1.0, "v": 1e-3}
     return Phasors(
         series.rows(np.flatnonzero(np.isfinite(series.values).any(axis=1))),
         found,
-        frequency,
+        angles.frequency,
+        {node: base * kilovolts.get(unit_of(table, raw["V"][node]), np.nan) for node, base in bases.items()},
         (*notes,),
         (*warnings,),
+        angles.doubts,
     )
 
 
@@ -94,63 +106,32 @@ def _complete_layout(table: TimeSeries, options: Options) -> Layout:
     return found
 
 
-def _nominal(table: TimeSeries, names: list[str]) -> float | None:
-    """The mains frequency that the columns stay near, in Hz or in rad/s."""
-    level = np.median([float(np.nanmedian(table[name])) for name in names] or [0.0])
-    near = (f for f in _MAINS for scale in (1, 2 * np.pi) if abs(level / (f * scale) - 1) < _NEAR_NOMINAL)
-    return next(near, None)
+def _without_placeholders(table: TimeSeries, found: Layout) -> TimeSeries:
+    """A lost frame is written as zeros, or as C37.118's missing value, for a magnitude that is never zero."""
+    columns = {name: np.where(values == _MISSING, np.nan, values) for name, values in table.columns.items()}
+    for node in found.nodes:
+        names = {kind: named[node] for kind, named in found.columns.items() if node in named}
+        levels = [columns[names[kind]] for kind in ("V", "omega") if kind in names]
+        for values in levels:
+            if np.nanmedian(values) > _STEADY * np.nanmedian(np.abs(values - np.nanmedian(values))):
+                lost = (values == 0) & (np.nan_to_num(columns[names["phi"]]) == 0)
+                columns |= {name: np.where(lost, np.nan, columns[name]) for name in names.values()}
+    return table.with_columns(columns)
 
 
-def _speed(table: TimeSeries, name: str, frequency: float | None) -> Array:
-    """A column in rad/s above nominal: the column itself, if it already is."""
-    values, unit, nominal = table[name], unit_of(table, name), frequency or 60.0
-    level = float(np.nanmedian(values))
-    if abs(level / nominal - 1) < _NEAR_NOMINAL:
-        return 2 * np.pi * (values - nominal)
-    if abs(level / (2 * np.pi * nominal) - 1) < _NEAR_NOMINAL:
-        return values - 2 * np.pi * nominal
-    if unit == "pu" or (not unit and not name.startswith("omega") and abs(level - 1) < _NEAR_NOMINAL):
-        return 2 * np.pi * nominal * (values - round(level))
-    if other := _nominal(table, [name]):
-        raise InputError(
-            f"{table.source}: {table.labels.get(name, name)} stays near {other:g} Hz, but the nominal "
-            f"frequency is {nominal:g} Hz; check --frequency"
-        )
-    scale = {"hz": 2 * np.pi, "mhz": 2e-3 * np.pi, "deg/s": np.pi / 180, "°/s": np.pi / 180}.get(unit)
-    return values if scale is None else scale * values
-
-
-def _in_degrees(table: TimeSeries, phases: dict[int, str], speeds: dict[int, Array]) -> dict[int, bool]:
-    """By each column's unit; without one, by how the phases wrap, keep pace with the frequency, or spread."""
-    units = {node: unit_of(table, name) for node, name in phases.items()}
-    angles = np.column_stack([table[name] for name in phases.values()])
-    size = np.nanmax(np.abs(angles))
-    wraps = size <= 361 and np.any(np.abs(np.diff(angles, axis=0)[np.diff(table.run) == 0]) > 300)
-    paces = [_pace(table, table[phases[node]], speed) for node, speed in list(speeds.items())[:20]]
-    native = all(name.startswith("phi_") for name in phases.values())
-    apart = np.ptp(np.nanmedian(angles, axis=0)) > 2 * np.pi and not native
-    guess = bool(wraps or (np.quantile(paces, 0.75) > _DEGREES_RATIO if paces else apart))
-    return {node: not unit.startswith("rad") if unit else guess for node, unit in units.items()}
-
-
-def _pace(table: TimeSeries, phase: Array, speed: Array) -> float:
-    """The phase's change over the integral of the speed, where that is large but no kick is likely."""
-    turns = np.convolve(np.diff(table.t) * (speed[1:] + speed[:-1]) / 2, np.ones(_LAG), "valid")
-    changes = phase[_LAG:] - phase[:-_LAG]
-    usable = np.flatnonzero(
-        np.isfinite(turns + changes) & (turns != 0) & (table.run[_LAG:] == table.run[:-_LAG])
-    )
-    ranked = usable[np.argsort(np.abs(turns[usable]))]
-    brisk = ranked[len(ranked) * 6 // 10 : len(ranked) * 9 // 10]
-    return float(np.median(changes[brisk] / turns[brisk])) if len(brisk) else 0.0
-
-
-def _phase(table: TimeSeries, name: str, degrees: bool) -> Array:
-    phase = table[name] * (np.pi / 180 if degrees else 1.0)
-    for run in table.runs():
-        rows = run.start + np.flatnonzero(np.isfinite(phase[run]))
-        phase[rows] = np.unwrap(phase[rows])
-    return phase
+def _voltages(table: TimeSeries, names: dict[int, str]) -> tuple[dict[int, Array], dict[int, float]]:
+    """Magnitudes per unit; and, unless they were so already, each node's base in its column's unit."""
+    usual = {node: float(np.nanmedian(table[name])) for node, name in names.items()}
+    usual = {node: level for node, level in usual.items() if level > 0}
+    bases: dict[int, float] = {}
+    if any(abs(np.log(level)) > np.log(2) or unit_of(table, names[n]) == "kv" for n, level in usual.items()):
+        order = np.array(sorted(usual, key=usual.__getitem__))
+        levels = np.array([usual[node] for node in order])
+        for group in np.split(
+            np.arange(len(order)), np.flatnonzero(levels[1:] > _LEVELS_APART * levels[:-1]) + 1
+        ):
+            bases |= dict.fromkeys(order[group].tolist(), float(f"{np.median(levels[group]):.3g}"))
+    return {node: table[names[node]] / bases.get(node, 1.0) for node in usual}, bases
 
 
 def _powers(table: TimeSeries, names: dict[str, str]) -> tuple[dict[str, Array], str]:
