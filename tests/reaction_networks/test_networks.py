@@ -61,6 +61,12 @@ def test_elementary_reactions_follow_their_closed_forms(text, solution):
     np.testing.assert_allclose(table.A, solution(table.t), rtol=1e-8)
 
 
+def test_a_network_gives_its_equations_and_named_constants():
+    network = parse_network("2 A <-> pi; on = 3, 4\npi -> 0; on = 3")
+    assert network.equations() == "A' = -2*on*A**2 + 2*k2*pi_\npi_' = on*A**2 - k2*pi_ - on*pi_"
+    assert network.parameters == {"on": 3, "k2": 4}
+
+
 def test_noise_is_a_share_of_each_species_spread():
     clean, noisy = example("crn1", points=400), example("crn1", points=400, noise=0.1)
     share = (noisy - clean).groupby(clean.run).E1.std() / clean.groupby("run").E1.std()

@@ -18,8 +18,8 @@ from vid2dae.series import Array
 # Intermediate values held at once (32 MB); longer inputs are worked through in blocks.
 MOST_VALUES = 4_000_000
 
-_NUMPY_NAMES = {"Abs": "abs"}
-_UFUNCS = {name: getattr(np, _NUMPY_NAMES.get(name, name)) for name in (*FUNCTIONS, "power")}
+_NUMPY_NAMES = {"Abs": "abs", "pow": "power"}
+_UFUNCS = {name: getattr(np, _NUMPY_NAMES.get(name, name)) for name in (*FUNCTIONS, "power", "pow")}
 _REDUCTIONS = {"+": np.add, "*": np.multiply}
 
 
