@@ -19,7 +19,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from vid2dae.video.render import Rig, pictures, wall, with_noise
+from vid2dae.video.drawing.render import Rig, pictures, wall, with_noise
 
 SIZES = {"720p": (1280, 720), "1080p": (1920, 1080), "4K": (3840, 2160)}
 FPS = 30

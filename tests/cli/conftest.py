@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 
 from vid2dae import Model, systems
 from vid2dae.cli import main
-from vid2dae.video.writing import write_video
+from vid2dae.video.drawing.writing import write_video
 
 
 @pytest.fixture

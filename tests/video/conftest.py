@@ -6,8 +6,8 @@ import subprocess
 import numpy as np
 import pytest
 
-from vid2dae.video.render import Rig, pictures, wall, with_noise
-from vid2dae.video.writing import write_video
+from vid2dae.video.drawing.render import Rig, pictures, wall, with_noise
+from vid2dae.video.drawing.writing import write_video
 
 
 class Studio:

@@ -11,9 +11,9 @@ import pytest
 
 import vid2dae
 from vid2dae.errors import InputError, Vid2daeWarning
-from vid2dae.video import Track, follow, frames, is_video
-from vid2dae.video.containers import is_cut_short
-from vid2dae.video.frames import Clip
+from vid2dae.video import Track, follow, is_video
+from vid2dae.video.reading.clip import Clip
+from vid2dae.video.reading.containers import is_cut_short
 
 SAMPLE = Path(__file__).with_name("sample_track.csv")
 TEN_BIT = "-pix_fmt yuv420p10le -x265-params log-level=none"
@@ -139,7 +139,7 @@ def test_unusable_files_are_refused_by_name(tmp_path, plain, capfd):
 
 
 def test_frames_over_the_limit_are_refused(plain, monkeypatch):
-    monkeypatch.setattr(frames, "MOST_PIXELS", 320 * 240 - 1)
+    monkeypatch.setattr("vid2dae.video.reading.clip.MOST_PIXELS", 320 * 240 - 1)
     with pytest.raises(InputError, match="320 × 240 are over the limit"):
         follow(plain[0])
 

@@ -6,7 +6,7 @@ import pytest
 
 from vid2dae.errors import InputError
 from vid2dae.video import follow
-from vid2dae.video.render import wall
+from vid2dae.video.drawing.render import wall
 
 
 def two_swings(studio):

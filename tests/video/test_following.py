@@ -4,10 +4,11 @@ import cv2
 import numpy as np
 import pytest
 
-from vid2dae.video import follow, guessing
-from vid2dae.video.cleaning import outward_order, repeated_frames
-from vid2dae.video.frames import Clip
-from vid2dae.video.render import wall
+from vid2dae.video import follow
+from vid2dae.video.drawing.render import wall
+from vid2dae.video.following import passes
+from vid2dae.video.following.cleaning import outward_order, repeated_frames
+from vid2dae.video.reading.clip import Clip
 
 
 def post(picture, _):
@@ -138,7 +139,7 @@ def test_separate_pendulums_are_numbered_from_the_left(studio):
 def readings(monkeypatch):
     """Treats every clip as long, and lists the end time of each reading."""
     ends, frames = [], Clip.frames
-    monkeypatch.setattr(guessing, "_WORTH_A_GUESS", 0)
+    monkeypatch.setattr(passes, "_WORTH_A_GUESS", 0)
     monkeypatch.setattr(Clip, "frames", lambda clip, *span: ends.append(span[1]) or frames(clip, *span))
     return ends
 

@@ -9,8 +9,9 @@ from matplotlib.backend_bases import KeyEvent, MouseEvent
 
 from vid2dae.cli.track_options import save_candidates
 from vid2dae.errors import InputError
-from vid2dae.video import Track, follow, picking, write_overlay
-from vid2dae.video.frames import Clip
+from vid2dae.video import Track, follow, write_overlay
+from vid2dae.video.drawing import picking
+from vid2dae.video.reading.clip import Clip
 
 
 @pytest.fixture

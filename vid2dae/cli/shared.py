@@ -109,7 +109,7 @@ def checked_output(given: Path | None, default: Path, *, force: bool, inputs: It
 
 def _check_suffix(path: Path, usual: str) -> None:
     if usual == ".mp4":
-        from vid2dae.video.writing import check_video_name
+        from vid2dae.video.drawing.writing import check_video_name
 
         check_video_name(path)
     elif path.suffix.lower() in FORMATS - {usual}:

@@ -5,7 +5,7 @@ Importing this package does not import OpenCV: that waits until a video is opene
 """
 
 from vid2dae.video.api import follow, track, write_overlay
-from vid2dae.video.containers import is_video
+from vid2dae.video.reading.containers import is_video
 from vid2dae.video.result import Track
 
 __all__ = ["Track", "follow", "is_video", "track", "write_overlay"]

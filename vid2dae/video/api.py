@@ -98,6 +98,6 @@ def write_overlay(
 
     `simulated` holds a model's positions, shaped like `track.xy` and in its coordinates, NaN where none.
     """
-    from vid2dae.video.overlay import draw_video
+    from vid2dae.video.drawing.overlay import draw_video
 
     draw_video(track, Path(out), simulated, progress)

@@ -10,14 +10,15 @@ import numpy as np
 from vid2dae.errors import InputError
 from vid2dae.series import Array, Indices
 from vid2dae.video.calibration import Calibration
-from vid2dae.video.choice import Choice, Target
-from vid2dae.video.cleaning import MANY_REPEATS, outward_order, partly_hidden, repeated_frames
-from vid2dae.video.cues import colour_name
-from vid2dae.video.frames import Clip
-from vid2dae.video.passes import Followed, Footage
+from vid2dae.video.finding.background import Scene
+from vid2dae.video.finding.choice import Choice, Target
+from vid2dae.video.finding.cues import colour_name
+from vid2dae.video.following.cleaning import MANY_REPEATS, outward_order, partly_hidden, repeated_frames
+from vid2dae.video.following.passes import Followed, Footage
+from vid2dae.video.geometry import mapped
+from vid2dae.video.reading.clip import Clip
 from vid2dae.video.request import Request
-from vid2dae.video.result import Track, mapped
-from vid2dae.video.scene import Scene
+from vid2dae.video.result import Track
 
 # Tracking is poor if a marker is missing from more than this share of the frames between its first and last.
 _POOR = 0.3
@@ -57,7 +58,7 @@ def assemble(
         )
     picture = None
     if poor or choice.doubtful:
-        from vid2dae.video.drawing import candidates_picture
+        from vid2dae.video.drawing.overlay import candidates_picture
 
         picture = candidates_picture(scene, choice, footage.view)
     return Track(

@@ -12,8 +12,8 @@ import numpy as np
 
 from vid2dae.errors import InputError
 from vid2dae.series import Array
+from vid2dae.video.geometry import mapped
 from vid2dae.video.request import numbers
-from vid2dae.video.result import mapped
 
 # The numbers of distortion coefficients that OpenCV's lens models have.
 _DISTORTIONS = (4, 5, 8, 12, 14)

@@ -19,16 +19,16 @@ from vid2dae.errors import InputError
 from vid2dae.series import Array
 from vid2dae.video.assembly import assemble
 from vid2dae.video.calibration import Calibration
-from vid2dae.video.choice import CONVINCING, Choice, Target, choose
-from vid2dae.video.detectors import TemplateDetector
-from vid2dae.video.frames import Clip
-from vid2dae.video.guessing import follow_a_guess
-from vid2dae.video.passes import Followed, Footage
+from vid2dae.video.finding.background import Scene
+from vid2dae.video.finding.choice import CONVINCING, Choice, Target, choose
+from vid2dae.video.finding.sampling import Sample
+from vid2dae.video.following.detectors import TemplateDetector
+from vid2dae.video.following.passes import Followed, Footage, follow_a_guess
+from vid2dae.video.geometry import mapped
+from vid2dae.video.reading.clip import Clip
+from vid2dae.video.reading.view import View
 from vid2dae.video.request import Request
-from vid2dae.video.result import Track, mapped
-from vid2dae.video.sampling import Sample
-from vid2dae.video.scene import Scene
-from vid2dae.video.view import View
+from vid2dae.video.result import Track
 
 # Fewer frames show neither a background nor a motion.
 FEWEST_FRAMES = 5
@@ -52,7 +52,7 @@ def run(path: Path, request: Request, calibration: Calibration | None, progress:
     clip = Clip(path)
     footage = Footage(clip, View.of(clip, request.roi), request.start, request.end, progress)
     if request.pick:
-        from vid2dae.video.picking import pick_points
+        from vid2dae.video.drawing.picking import pick_points
 
         request = replace(request, points=pick_points(clip, request.start, request.markers))
     points = _working_points(footage, request)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from vid2dae.outputs import atomic
 from vid2dae.series import Array, TimeSeries
+from vid2dae.video.geometry import mapped
 
 if TYPE_CHECKING:
     from vid2dae.video.calibration import Calibration
@@ -84,7 +85,7 @@ class Track:
 
     def frame(self, row: int = 0) -> NDArray[np.uint8]:
         """The upright RGB picture of this row, decoded afresh."""
-        from vid2dae.video.frames import Clip
+        from vid2dae.video.reading.clip import Clip
 
         return Clip(self.source).picture(self.first_frame + range(len(self.t))[row])[..., ::-1].copy()
 
@@ -94,9 +95,3 @@ class Track:
         if self.calibration:
             points = self.calibration.to_pixels(points)
         return points if self.camera_motion is None else mapped(self.camera_motion[row], points)
-
-
-def mapped(homography: NDArray[np.floating], points: ArrayLike) -> Array:
-    """Points (..., 2) after a 3 × 3 projective map."""
-    image: Array = np.asarray(points) @ homography[:, :2].T + homography[:, 2]
-    return image[..., :2] / image[..., 2:]

@@ -112,7 +112,7 @@ def _film(
     force: bool,
     **filming: Any,
 ) -> None:
-    from vid2dae.video.render import Rig, render
+    from vid2dae.video.drawing.render import Rig, render
 
     path = checked_output(output, Path(f"{name}.mp4"), force=force)
     render(path, Rig(positions, colours, pivot=pivot), size=_SIZE, **filming)

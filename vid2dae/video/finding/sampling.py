@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from vid2dae.video.frames import Frame, Image
-from vid2dae.video.view import View
+from vid2dae.video.geometry import Image
+from vid2dae.video.reading.clip import Frame
+from vid2dae.video.reading.view import View
 
 # Enough to see a marker in many places, at under 2 MB each.
 SAMPLES = 32

@@ -11,9 +11,8 @@ import cv2
 import numpy as np
 
 from vid2dae.series import Array
-from vid2dae.video.frames import Image
-from vid2dae.video.view import Box
-from vid2dae.video.writing import write_video
+from vid2dae.video.drawing.writing import write_video
+from vid2dae.video.geometry import Box, Image
 
 # Moments within one exposure, over which a marker is averaged.
 _MOMENTS = 9

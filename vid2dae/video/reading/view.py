@@ -8,45 +8,19 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from vid2dae.errors import InputError
 from vid2dae.series import Array
-from vid2dae.video.frames import Clip, Frame, Image
+from vid2dae.video.geometry import Box, Image
+from vid2dae.video.reading.clip import Clip, Frame
 
 # A little over 960 × 540, in which a marker a hundredth of the picture wide is still a clear blob.
 _WORKING_PIXELS = 600_000
 # Less than this leaves no room for a marker to move.
 _SMALLEST_SIDE = 16
-
-
-class Box(NamedTuple):
-    """A rectangle of whole pixels; `right` and `bottom` are just outside it."""
-
-    left: int
-    top: int
-    right: int
-    bottom: int
-
-    @property
-    def size(self) -> tuple[int, int]:
-        return self.right - self.left, self.bottom - self.top
-
-    @property
-    def slices(self) -> tuple[slice, slice]:
-        return slice(self.top, self.bottom), slice(self.left, self.right)
-
-    def within(self, other: Box) -> Box | None:
-        """The part inside `other`, if any."""
-        part = Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
-        return part if min(part.size) > 0 else None
-
-    @classmethod
-    def around(cls, x: float, y: float, reach: float) -> Box:
-        return cls(int(x - reach), int(y - reach), int(x + reach) + 2, int(y + reach) + 2)
 
 
 @dataclass(frozen=True)

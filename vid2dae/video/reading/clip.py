@@ -5,22 +5,20 @@ from __future__ import annotations
 import math
 import os
 import queue
+import sys
 import threading
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from itertools import count
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import cv2
-from numpy.typing import NDArray
 
 from vid2dae.errors import InputError
-from vid2dae.video.containers import is_cut_short
-
-# Rows, columns and, for colour, blue, green and red. OpenCV's stubs do not keep track of element types.
-Image: TypeAlias = NDArray[Any]
+from vid2dae.video.geometry import Image
+from vid2dae.video.reading.containers import is_cut_short
 
 # 8K video fits; a decoder needs several frames of this size at once.
 MOST_PIXELS = 36_000_000
@@ -237,3 +235,20 @@ def _check_file(path: Path) -> bool:
         return is_cut_short(path)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def counted(frames: Generator[Frame], label: str, expected: int) -> Generator[Frame]:
+    """The same frames, with a bar on standard error that is cleared at the end."""
+    from tqdm import tqdm
+
+    # A log file would fill with redrawn bars; a notebook is no terminal, but does redraw.
+    hidden = not sys.stderr.isatty() and "ipykernel" not in sys.modules
+    with (
+        closing(frames),
+        tqdm(desc=label, total=expected or None, unit=" frames", leave=False, disable=hidden) as bar,
+    ):
+        first = None
+        for frame in frames:
+            first = frame.index if first is None else first
+            bar.update(frame.index - first + 1 - bar.n)
+            yield frame

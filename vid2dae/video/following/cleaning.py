@@ -6,6 +6,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from vid2dae.series import Array, Mask
+from vid2dae.video.geometry import is_linked
 
 # Sizes are compared with this many neighbouring sightings, enough to outnumber a pass behind a post.
 _NEIGHBOURS = 31
@@ -18,8 +19,6 @@ _CLEAR_STEP = 0.7
 _LONGEST_REPEAT = 4
 # More than this share of repeats is no accident: the frame rate was converted.
 MANY_REPEATS = 0.02
-# A distance is fixed if it varies by less than this fraction of the motion across it.
-_RIGID = 0.08
 
 
 def partly_hidden(sizes: Array) -> Mask:
@@ -80,16 +79,6 @@ def outward_order(xy: Array) -> list[int]:
             order.append(left[0])
         left.remove(order[-1])
     return order
-
-
-def is_linked(first: Array, second: Array) -> bool:
-    """Whether two paths keep their distance while one swings about the other."""
-    arm = (second - first)[np.isfinite(second - first).all(axis=1)]
-    if len(arm) < 5:
-        return False
-    length = np.hypot(*arm.T)
-    swing = np.median(np.hypot(*(arm - np.median(arm, axis=0)).T))
-    return bool(np.median(abs(length - np.median(length))) < _RIGID * swing)
 
 
 def _off_circle(path: Array) -> float:

@@ -1,17 +1,32 @@
-"""Marks and labels on pictures, and the picture of the candidates."""
+"""The clip again with the track drawn on it, and the picture of the candidates."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Generator
+from contextlib import closing
+from pathlib import Path
 
 import cv2
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vid2dae.video.choice import Choice
-from vid2dae.video.frames import Image
-from vid2dae.video.result import mapped
-from vid2dae.video.scene import Scene
-from vid2dae.video.view import View
+from vid2dae.errors import InputError
+from vid2dae.outputs import check_writable
+from vid2dae.series import Array
+from vid2dae.video.drawing.writing import check_video_name, write_video
+from vid2dae.video.finding.background import Scene
+from vid2dae.video.finding.choice import Choice
+from vid2dae.video.geometry import Image, mapped
+from vid2dae.video.reading.clip import Clip, Frame, counted
+from vid2dae.video.reading.view import View
+from vid2dae.video.result import Track
 
+# Large enough to judge the marks by, and quick to encode.
+_LONGEST_SIDE = 1280
+_TRAIL_FRAMES = 15
+# The model's marks, in a colour that no marker's are.
+_MODEL = (255, 0, 255)
 # Blue, green, red. From Okabe and Ito's palette, which colour-blind readers can tell apart.
 PALETTE = ((66, 228, 240), (233, 180, 86), (0, 159, 230), (115, 158, 0), (167, 121, 204), (0, 94, 213))
 WHITE, BLACK = (255, 255, 255), (0, 0, 0)
@@ -20,6 +35,64 @@ _PLACES = 4
 _MOST_SHOWN = 6
 _LEAST_WIDTH = 900
 _LINE_HEIGHT = 24
+
+
+def draw_video(track: Track, out: Path, simulated: Array | None, progress: bool) -> None:
+    check_video_name(out)
+    check_writable(out, [track.source])
+    if simulated is not None and np.shape(simulated) != track.xy.shape:
+        raise InputError(
+            f"the simulated positions have shape {np.shape(simulated)}, and the track {track.xy.shape}"
+        )
+    clip = Clip(track.source)
+    frames = _tracked_frames(clip, track)
+    frames = counted(frames, f"Drawing {out.name}", len(track.t)) if progress else frames
+    zoom = min(1.0, _LONGEST_SIDE / max(clip.width, clip.height))
+    with closing(frames):
+        drawn = (_drawn(frame.image, zoom, track, row, simulated) for row, frame in enumerate(frames))
+        write_video(out, drawn, track.playback_rate)
+
+
+def _tracked_frames(clip: Clip, track: Track) -> Generator[Frame]:
+    with closing(clip.frames()) as frames:
+        for frame in frames:
+            if frame.index >= track.first_frame + len(track.t):
+                return
+            if frame.index >= track.first_frame:
+                yield frame
+
+
+def _drawn(image: Image, zoom: float, track: Track, row: int, simulated: Array | None) -> Image:
+    picture = cv2.resize(image, None, fx=zoom, fy=zoom)
+
+    def placed(xy: Array) -> Array:
+        return (track.to_pixels(xy, row) + 0.5) * zoom - 0.5
+
+    recent = placed(track.xy[max(0, row - _TRAIL_FRAMES) : row + 1])
+    missing = []
+    for marker, radius in enumerate(track.radii):
+        colour, (x, y), reach = PALETTE[marker % len(PALETTE)], recent[-1, marker], radius * zoom + 5
+        trail(picture, recent[:, marker], colour)
+        if math.isnan(x):
+            missing.append(str(marker + 1))
+            continue
+        ring(picture, (x, y), reach, colour)
+        ring(picture, (x, y), 1, colour, 1)
+        if len(track.radii) > 1:
+            label(picture, str(marker + 1), x + reach, y - reach - 10, colour)
+    if simulated is not None:
+        for centre, radius in zip(placed(simulated[row]), track.radii, strict=True):
+            if np.isfinite(centre).all():
+                ring(picture, centre, radius * zoom + 11, _MODEL)
+        label(picture, "model", 4, 32, _MODEL)
+    label(
+        picture,
+        f"{track.t[row]:.2f} s" + (f"   no position for {', '.join(missing)}" if missing else ""),
+        4,
+        4,
+        WHITE,
+    )
+    return picture
 
 
 def ring(picture: Image, centre: ArrayLike, radius: float, colour: tuple[int, ...], width: int = 2) -> None:

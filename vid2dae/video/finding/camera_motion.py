@@ -12,8 +12,7 @@ import cv2
 import numpy as np
 
 from vid2dae.series import Array
-from vid2dae.video.frames import Image
-from vid2dae.video.result import mapped
+from vid2dae.video.geometry import Image, mapped
 
 # Corners are found and followed at half size above this many pixels; their mean is still exact enough.
 _FULL_SIZE_PIXELS = 300_000

@@ -13,7 +13,7 @@ from itertools import combinations
 import numpy as np
 
 from vid2dae.series import Array
-from vid2dae.video.detectors import Detection, Detector, Shot
+from vid2dae.video.following.detectors import Detection, Detector, Shot
 
 # A piece survives this many missed frames, or this many seconds merged with another marker.
 _PATIENCE = 2

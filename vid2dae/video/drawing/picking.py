@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vid2dae.errors import InputError
-from vid2dae.video.frames import Clip, Image
+from vid2dae.video.geometry import Image
+from vid2dae.video.reading.clip import Clip
 from vid2dae.video.request import MOST_MARKERS
 
 if TYPE_CHECKING:

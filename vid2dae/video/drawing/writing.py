@@ -9,7 +9,8 @@ import cv2
 
 from vid2dae.errors import InputError
 from vid2dae.outputs import atomic
-from vid2dae.video.frames import Image, quiet_opencv
+from vid2dae.video.geometry import Image
+from vid2dae.video.reading.clip import quiet_opencv
 
 # H.264 is missing from the Linux wheels, so MP4 and MOV get MPEG-4 part 2. MKV is lossless.
 CODECS = {".mp4": "mp4v", ".mov": "mp4v", ".avi": "MJPG", ".mkv": "FFV1", ".webm": "VP80"}

@@ -11,16 +11,13 @@ import cv2
 import numpy as np
 
 from vid2dae.series import Array
-from vid2dae.video.blobs import Blob, edge_step, find_blobs, log_size
-from vid2dae.video.candidates import Candidate
-from vid2dae.video.centroids import centroid, matte
-from vid2dae.video.frames import Frame, Image
-from vid2dae.video.light import relit
-from vid2dae.video.plates import clean_plate, flat_colour
-from vid2dae.video.result import mapped
-from vid2dae.video.scene import Scene
-from vid2dae.video.sightings import restless
-from vid2dae.video.view import Box, View
+from vid2dae.video.finding.background import Scene, relit
+from vid2dae.video.finding.blobs import Blob, edge_step, find_blobs, log_size, restless
+from vid2dae.video.finding.candidates import Candidate
+from vid2dae.video.following.centroids import centroid, clean_plate, flat_colour, matte
+from vid2dae.video.geometry import Box, Image, mapped
+from vid2dae.video.reading.clip import Frame
+from vid2dae.video.reading.view import View
 
 # The threshold follows the marker's peak between these multiples of its usual one, through blur and shade.
 _FADING = (0.45, 1.25)

@@ -14,10 +14,9 @@ from functools import cached_property
 import numpy as np
 
 from vid2dae.series import Array, Indices, Mask
-from vid2dae.video.blobs import log_size
-from vid2dae.video.cues import Cue
-from vid2dae.video.scene import Scene
-from vid2dae.video.sightings import THRESHOLDS, Look, Sighting
+from vid2dae.video.finding.background import Scene
+from vid2dae.video.finding.blobs import THRESHOLDS, Look, Sighting, log_size
+from vid2dae.video.finding.cues import Cue
 
 # Sightings of one thing differ by less than this factor in area, and this distance in colour.
 _SAME_AREA = 1.7

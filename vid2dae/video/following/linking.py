@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vid2dae.series import Array, Mask
-from vid2dae.video.tracklets import Tracklet
+from vid2dae.video.following.tracklets import Tracklet
 
 # A tracklet shorter than this, or one that stays put, is believed only where it continues another.
 _CONVINCING = 4

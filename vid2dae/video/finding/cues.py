@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from vid2dae.series import Array
-from vid2dae.video.frames import Image
+from vid2dae.video.geometry import Image
 from vid2dae.video.request import COLOURS
 
 # Orthonormal axes of the plane of colours without their brightness: towards red, and towards yellow-green.

@@ -1,0 +1,1 @@
+"""Pictures for people: overlays, the window for clicking, and rendered clips."""

@@ -1,0 +1,1 @@
+"""Finding the things in a clip that could be markers, from samples of its frames."""

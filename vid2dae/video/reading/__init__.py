@@ -1,0 +1,1 @@
+"""Opening a clip, and decoding its frames with their times."""
