@@ -1,12 +1,16 @@
 """Metres, perspective and lenses, against the pinhole model written out by hand."""
 
+from pathlib import Path
+
 import cv2
 import numpy as np
 import pytest
 
+from vid2dae.discovery.footage import clues
 from vid2dae.errors import InputError
-from vid2dae.video import follow
+from vid2dae.video import Track, follow
 from vid2dae.video.calibration import Calibration
+from vid2dae.video.result import Pivot, RunnerUp
 
 LENS = (900.0, 880.0, 640.0, 360.0, -0.25, 0.06, 0.0, 0.0)
 
@@ -62,3 +66,21 @@ def test_impossible_calibrations_are_refused():
         Calibration.given((5, 5, 5, 5, 1), None, None)
     with pytest.raises(InputError, match="clockwise"):
         Calibration.given(None, (0, 0, 90, 0, 0, 90, 90, 90, 1, 1), None)
+
+
+def test_clues_are_in_the_tracks_own_unit():
+    pixels = np.array([[10.0, 20], [30, 40]])
+    track = Track(
+        Path("clip.mp4"),
+        np.arange(2.0),
+        np.zeros((2, 2, 2)),
+        (9, 9),
+        calibration=Calibration.given((0, 0, 100, 0, 1), None, None),
+        runners_up=(RunnerUp(pixels, "red, 18 px across", "--point 10,20"),),
+        pivots={1: Pivot(np.array([50.0, -200]), np.diag([1.0, 25]))},
+    )
+    found = clues(track)
+    assert found.runners_up["--point 10,20"]["y"] == pytest.approx([0.2, 0.4])
+    point, covariance = found.pivots["x2", "y2"]
+    assert point == pytest.approx([0.5, -2])
+    assert covariance == pytest.approx(np.diag([0.01, 0.05]) ** 2)

@@ -1,14 +1,47 @@
-"""Putting a model back into the picture of the video that it came from."""
+"""What a video knows beside its track, and putting a model back into its picture."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from vid2dae.model import Model
 from vid2dae.model.parts import Still
-from vid2dae.series import Array, Indices
+from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.video import Track
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What the picture says that the track's columns do not, in the track's own coordinates and unit.
+
+    Attributes:
+        doubt: why the marker may be the wrong thing, as a clause for the user; None if it is clear. The
+            tracker has already warned of it.
+        runners_up: the track (`x`, `y`) of each other thing that could be the marker, the likeliest first,
+            under the options that select it, such as "--point 310,96". Shadows and parts of the chosen
+            markers are not among them.
+        pivots: the point (2,) at which a marker's string aims and its covariance (2, 2), under the marker's
+            columns, such as ("x", "y"). It is measured from the string's direction alone, so it owes
+            nothing to the path's curvature, and perspective does not move it off the pivot's image.
+    """
+
+    doubt: str | None
+    runners_up: dict[str, TimeSeries]
+    pivots: dict[tuple[str, ...], tuple[Array, Array]]
+
+
+def clues(track: Track) -> Clues:
+    runners_up = {
+        other.options: replace(track, xy=track.from_pixels(other.pixels)[:, None]).to_series()
+        for other in track.runners_up
+    }
+    pivots = {}
+    for marker, pivot in track.pivots.items():
+        here, *beside = track.from_pixels(pivot.pixel + np.array([[0, 0], [1, 0], [0, 1]]))
+        jacobian = (np.array(beside) - here).T
+        pivots[track.names[2 * marker : 2 * marker + 2]] = here, jacobian @ pivot.covariance @ jacobian.T
+    return Clues(track.doubt, runners_up, pivots)
 
 
 def with_stills(model: Model, track: Track) -> Model:

@@ -73,6 +73,7 @@ def assemble(
         motion,
         calibration,
         picture,
+        "it is not clear what the marker is" if choice.doubtful else None,
     )
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,6 +17,34 @@ from vid2dae.video.geometry import mapped
 
 if TYPE_CHECKING:
     from vid2dae.video.calibration import Calibration
+
+
+@dataclass(frozen=True, eq=False)
+class RunnerUp:
+    """Another thing that was followed, and could be the marker.
+
+    Attributes:
+        pixels: (frames, 2) its positions in the first frame's view, NaN where it was not seen.
+        looks: how to know it, such as "red, 18 px across".
+        options: what selects it on the command line, such as "--start 0.4000 --point 310,96".
+    """
+
+    pixels: Array
+    looks: str
+    options: str
+
+
+@dataclass(frozen=True, eq=False)
+class Pivot:
+    """The point at which a marker's string is seen to aim, whatever the marker's path suggests.
+
+    Attributes:
+        pixel: (2,) in the first frame's view. It may lie outside the picture.
+        covariance: (2, 2) in pixels², usually far larger along the string than across it.
+    """
+
+    pixel: Array
+    covariance: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +64,9 @@ class Track:
         camera_motion: (frames, 3, 3) maps from the first frame's pixels to each frame's; None on a tripod.
         calibration: the map from pixels to `unit`, if one was given.
         candidates: a PNG of the things that could be markers, if the choice or the tracking is in doubt.
+        doubt: why the markers may be the wrong things, as a clause for the user; None if they are clear.
+        runners_up: the other things followed in the same pass, the likeliest first.
+        pivots: by the marker's place in `xy`, for those whose string can be seen.
     """
 
     source: Path
@@ -48,6 +80,9 @@ class Track:
     camera_motion: Array | None = None
     calibration: Calibration | None = None
     candidates: bytes | None = None
+    doubt: str | None = None
+    runners_up: tuple[RunnerUp, ...] = ()
+    pivots: Mapping[int, Pivot] = field(default_factory=dict)
 
     @property
     def unit(self) -> str:
@@ -88,6 +123,10 @@ class Track:
         from vid2dae.video.reading.clip import Clip
 
         return Clip(self.source).picture(self.first_frame + range(len(self.t))[row])[..., ::-1].copy()
+
+    def from_pixels(self, pixels: Array) -> Array:
+        """Pixels (..., 2) of the first frame's view in the track's coordinates."""
+        return self.calibration.from_pixels(pixels) if self.calibration else pixels
 
     def to_pixels(self, xy: ArrayLike, row: int = 0) -> Array:
         """Where positions (..., 2) in the track's coordinates lie in `frame(row)`."""
