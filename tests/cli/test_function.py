@@ -81,6 +81,27 @@ def test_columns_are_named_as_the_table_spells_them(enzyme, offered):
     assert options.algebraic == (e.name, es.name, bound.name)
 
 
+@pytest.mark.parametrize(
+    ("options", "states"),
+    [
+        ({"inputs": "feed"}, {"level", "other"}),
+        ({"inputs": 3, "states": "2"}, {"level"}),
+        ({"inputs": ["Feed (l/s)"], "states": "level,feed"}, {"level"}),
+        ({"inputs": "f*"}, {"level", "other"}),
+        ({"inputs": "feed,level std"}, {"level", "other"}),
+    ],
+)
+def test_inputs_are_named_as_states_are_and_stay_in_the_series(offered, monkeypatch, options, states):
+    monkeypatch.setattr(vid2dae.systems, "DRIVEN", ("generic",))
+    t = np.linspace(0, 3, 40)
+    table = {"t": t, "level": t**2, "feed (l/s)": np.sin(t), "other": np.cos(t), "level std": np.sqrt(t)}
+    vid2dae.discover(table, **options)
+    ((system, series, given),) = offered
+    assert (system, given.inputs[0], set(series.names) - set(given.inputs)) == ("generic", "feed", states)
+    assert series["feed"] == pytest.approx(np.sin(t))
+    assert ("level_std" in given.inputs) == ("std" in str(options))
+
+
 @pytest.mark.parametrize(("option", "system"), [({"length": 1}, "mechanics"), ({"frequency": 50}, "grid")])
 def test_an_option_of_one_domain_chooses_it(enzyme, offered, option, system):
     assert vid2dae.discover(enzyme, **option).system == system
@@ -103,6 +124,11 @@ def test_an_option_of_one_domain_chooses_it(enzyme, offered, option, system):
         ({"known": "[E] + X"}, "X is not one of its states"),
         ({"known": "open('x')"}, "cannot read the expression"),
         ({"algebraic": "Y"}, "Y is not one of its states"),
+        ({"inputs": "Y"}, "--inputs Y is none of its columns"),
+        ({"inputs": "t"}, "cannot be an input"),
+        ({"inputs": "*"}, "none is left"),
+        ({"inputs": "E", "algebraic": "E"}, "both an input and"),
+        ({"inputs": "E", "system": "grid"}, "grid system cannot use inputs"),
         ({"markers": 2}, "option for videos"),
     ],
 )

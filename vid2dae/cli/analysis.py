@@ -14,7 +14,7 @@ from vid2dae.errors import InputError
 from vid2dae.outputs import is_stream
 
 if TYPE_CHECKING:
-    from vid2dae.discovery.inputs import Inputs
+    from vid2dae.discovery.columns import Measured
     from vid2dae.model import Model
 
 
@@ -69,23 +69,23 @@ class Analysis:
             *(v for v in (self.request.case, *self.options.values()) if isinstance(v, Path)),
         ]
 
-    def read(self) -> Inputs:
-        from vid2dae.discovery.inputs import gather
+    def read(self) -> Measured:
+        from vid2dae.discovery.columns import measure
 
-        return gather(self.sources, self.options, progress=self.progress)
+        return measure(self.sources, self.options, self.request.inputs, progress=self.progress)
 
-    def search(self, inputs: Inputs) -> Model:
+    def search(self, inputs: Measured) -> Model:
         from vid2dae.discovery.search import search
 
         model = search(inputs, self.request, self.options)
         return replace(model, provenance={**model.provenance, "command": self.command})
 
-    def save_pictures(self, inputs: Inputs) -> list[str]:
+    def save_pictures(self, inputs: Measured) -> list[str]:
         """Save the candidates of each doubtful track beside the other outputs, and say where."""
         folder = next((path.parent for path in self.outputs.paths() if not is_stream(path)), self.folder)
         return [line for track in inputs.tracks if (line := save_candidates(track, folder))]
 
-    def write(self, model: Model, inputs: Inputs) -> None:
+    def write(self, model: Model, inputs: Measured) -> None:
         if self.outputs.json:
             model.save(self.outputs.json)
         if self.outputs.report:

@@ -41,6 +41,7 @@ _SEARCH_OPTIONS: dict[str, dict[str, Any]] = {
     "constraints": {"type": int, "metavar": "K", "help": "How many constraints to find."},
     "known": {"multiple": True, "metavar": "RELATION", "help": "One known to hold, such as 'E + ES = 2.5'."},
     "algebraic": {"multiple": True, "metavar": "A,B,...", "help": "The states that constraints fix."},
+    "inputs": {"multiple": True, "metavar": "A,B,...", "help": "Measured columns that get no equation."},
     "length": {"type": float, "metavar": "METRES", "help": "A pendulum's true length, which gives g."},
     "frequency": {"type": float, "metavar": "HZ", "help": "A grid's nominal frequency."},
     "rename": {
@@ -60,7 +61,7 @@ def _search_options(command: Command) -> Command:
 
 
 @click.command(cls=Sectioned, short_help="Find the constraints and equations behind a video or a table.")
-@click.argument("inputs", metavar="INPUT...", nargs=-1, required=True, type=PATH)
+@click.argument("sources", metavar="INPUT...", nargs=-1, required=True, type=PATH)
 @section(
     "Outputs",
     click.option("--json", type=OUTPUT, metavar="OUT", help="Write the model file."),
@@ -82,14 +83,16 @@ def _search_options(command: Command) -> Command:
     batch.batch_options,
 )
 @click.pass_context
-def discover(ctx: click.Context, /, inputs: tuple[Path, ...], each: bool, force: bool, **values: Any) -> None:
+def discover(
+    ctx: click.Context, /, sources: tuple[Path, ...], each: bool, force: bool, **values: Any
+) -> None:
     """Find the constraints, coordinates and equations of motion behind each INPUT, a video or a table.
 
     Several inputs are runs of one system, unless --each is given. The exit status is 0 if the model's
     simulation follows the data, 1 if the model is partial or there is none, and 2 for unusable input.
     """
     analysis = Analysis(
-        sources=tuple(dict.fromkeys(inputs)),
+        sources=tuple(dict.fromkeys(sources)),
         request=checked_request(**{part.name: values.pop(part.name) for part in fields(Request)}),
         options={**with_paths(take_track_options(values)), **take_table_options(values)},
         outputs=Outputs(values.pop("json"), values.pop("report"), values.pop("overlay")),

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from vid2dae.discovery.inputs import gather
+from vid2dae.discovery.columns import measure
 from vid2dae.discovery.request import checked_request
 from vid2dae.discovery.search import search
 from vid2dae.errors import Vid2daeWarning
@@ -21,6 +21,7 @@ def discover(
     constraints: int | None = None,
     known: str | Sequence[str] = (),
     algebraic: str | Sequence[str] = (),
+    inputs: str | Sequence[str] = (),
     length: float | None = None,
     frequency: float | None = None,
     rename: Mapping[str, str] | None = None,
@@ -41,6 +42,7 @@ def discover(
         constraints: how many constraints to find; by default the data decide.
         known: relations that are known to hold, such as "E + ES = 2.5".
         algebraic: the states that constraints fix, and that get no differential equation.
+        inputs: measured columns that drive the others and get no equation, named as in `states`.
         length: for a pendulum, the first link's true length in metres, which gives g.
         frequency: for a grid, the nominal frequency in Hz.
         rename: for a grid, columns to take as `phi_i`, `omega_i`, `P_i` or `Q_i`.
@@ -62,12 +64,15 @@ def discover(
         constraints=constraints,
         known=known,
         algebraic=algebraic,
+        inputs=inputs,
         length=length,
         frequency=frequency,
         rename=rename,
         case=case,
     )
-    model = search(gather(data, reading_options, progress=progress), request, reading_options)
+    model = search(
+        measure(data, reading_options, request.inputs, progress=progress), request, reading_options
+    )
     for message in model.warnings:
         warnings.warn(message, Vid2daeWarning, stacklevel=2)
     return model

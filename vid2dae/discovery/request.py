@@ -33,6 +33,7 @@ class Request:
     frequency: float | None = None
     rename: Mapping[str, str] = field(default_factory=dict)
     case: Path | None = None
+    inputs: tuple[str, ...] = ()
 
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
@@ -60,6 +61,7 @@ def checked_request(**options: Any) -> Request:
         "constraints": lambda name, value: _whole(name, value, least=0),
         "known": _texts,
         "algebraic": _texts,
+        "inputs": _columns,
         "length": _positive,
         "frequency": _positive,
         "rename": _renaming,
@@ -93,6 +95,13 @@ def _texts(name: str, value: object) -> tuple[str, ...]:
     if not all(isinstance(text, str) and text.strip() for text in texts):
         raise InputError(f"{name} must be text, or a list of texts, and not empty: got {value!r}")
     return tuple(map(str, texts))
+
+
+def _columns(name: str, value: object) -> tuple[str, ...]:
+    """Each text is a list with commas between, as the command line gives it."""
+    if isinstance(value, str | Integral) or not isinstance(value, Iterable):
+        value = [value]
+    return _texts(name, [str(item) if isinstance(item, Integral) else item for item in value])
 
 
 def _renaming(name: str, value: object) -> dict[str, str]:

@@ -10,8 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from vid2dae import systems
 from vid2dae._version import __version__
+from vid2dae.discovery.columns import Measured
 from vid2dae.discovery.footage import with_stills
-from vid2dae.discovery.inputs import Inputs
 from vid2dae.discovery.request import Request
 from vid2dae.discovery.spelling import search_options
 from vid2dae.errors import InputError
@@ -20,9 +20,9 @@ from vid2dae.series import TimeSeries
 from vid2dae.systems.options import Options
 
 
-def search(inputs: Inputs, request: Request, reading_options: Mapping[str, Any]) -> Model:
+def search(inputs: Measured, request: Request, reading_options: Mapping[str, Any]) -> Model:
     """Hand the data to the domain that they belong to."""
-    options = search_options(request, inputs.series)
+    options = search_options(request, inputs.series, inputs.driving)
     stated = request.stated_system()
     system = stated or systems.recognise(inputs.series, options)
     model = _discover(system, inputs.series, options)
@@ -49,6 +49,10 @@ def _discover(system: str, series: TimeSeries, options: Options) -> Model:
     """The finders solve many small problems, on which BLAS threads only wait for each other."""
     import scipy.linalg  # noqa: F401 (SciPy has its own BLAS, which must be loaded to be limited)
 
+    if options.inputs and system not in systems.DRIVEN:
+        raise InputError(
+            f"the {system} system cannot use inputs; leave out --inputs, or choose another system"
+        )
     with threadpool_limits(1, user_api="blas"):
         model: Model = systems.domain(system).discover(series, options)
     return model

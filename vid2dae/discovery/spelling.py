@@ -11,9 +11,9 @@ from vid2dae.systems.options import Options
 from vid2dae.tables.names import find
 
 
-def search_options(request: Request, series: TimeSeries) -> Options:
-    """The request in terms of this series' names."""
-    return Options(
+def search_options(request: Request, series: TimeSeries, driving: tuple[str, ...] = ()) -> Options:
+    """The request in terms of this series' names, of which `driving` are the inputs."""
+    options = Options(
         method=request.method,
         degree=request.degree,
         constraints=request.constraints,
@@ -25,7 +25,11 @@ def search_options(request: Request, series: TimeSeries) -> Options:
             _column(old, series, "the columns to rename"): new.strip() for old, new in request.rename.items()
         },
         case=request.case,
+        inputs=driving,
     )
+    if both := [name for name in options.algebraic if name in driving]:
+        raise InputError(f"{both[0]} cannot be both an input and an algebraic state")
+    return options
 
 
 def _spellings(series: TimeSeries) -> dict[str, str]:

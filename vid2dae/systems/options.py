@@ -18,3 +18,4 @@ class Options:
     frequency: float | None = None  # grid: nominal frequency in Hz
     rename: Mapping[str, str] = field(default_factory=dict)  # grid: column -> phi_i, omega_i, P_i or Q_i
     case: Path | None = None  # grid: a MATPOWER case to compare the lines with
+    inputs: tuple[str, ...] = ()  # columns of the series that drive the others, and get no equation
