@@ -1,6 +1,7 @@
 """Which package may know of which, and what the quick commands may load."""
 
 import ast
+import graphlib
 import re
 import subprocess
 import sys
@@ -20,7 +21,7 @@ MAY_IMPORT = {
     "prepare": set(),
     "sodas": {"expr", "prepare"},
     "engine": {"expr", "prepare", "sodas"},
-    "model": {"expr", "prepare"},
+    "model": {"tables", "expr", "prepare"},
     "systems": {"expr", "prepare", "sodas", "engine", "model"},
     "report": {"expr", "model"},
     "discovery": {"video", "tables", "expr", "systems", "model"},
@@ -55,6 +56,18 @@ def test_imports_run_one_way():
             ours = [name for name in imports(path) if name.startswith("vid2dae.")]
             wrong += [f"{path.relative_to(PACKAGE)}: {n}" for n in ours if n.split(".")[1] not in allowed]
     assert not wrong
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    uses = {
+        module: {name if name in paths else name.rpartition(".")[0] for name in imports(path)} - {module}
+        for module, path in paths.items()
+    }
+    assert set(graphlib.TopologicalSorter(uses).static_order()) >= set(paths)
 
 
 def loaded_by(*words):

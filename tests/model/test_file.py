@@ -68,7 +68,7 @@ def test_a_file_with_only_the_required_keys_prints_and_simulates(tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ({**MINIMAL, "version": 2}, "format version 2.*upgrade vid2dae"),
+        ({**MINIMAL, "version": 3}, "format version 3.*upgrade vid2dae"),
         ({**MINIMAL, "version": "1"}, "version should be a whole number"),
         ({**MINIMAL, "status": "fine"}, "status should be one of ok, partial, none"),
         ({**MINIMAL, "variables": ["a b"]}, "not a plain name"),

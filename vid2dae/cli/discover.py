@@ -88,8 +88,9 @@ def discover(
 ) -> None:
     """Find the constraints, coordinates and equations of motion behind each INPUT, a video or a table.
 
-    Several inputs are runs of one system, unless --each is given. The exit status is 0 if the model's
-    simulation follows the data, 1 if the model is partial or there is none, and 2 for unusable input.
+    Several inputs are runs of one system, unless --each is given. The exit status is 0 if the model
+    predicts data it was not fitted to and has no close rival, 1 if it is partial or there is none, and 2
+    for unusable input.
     """
     analysis = Analysis(
         sources=tuple(dict.fromkeys(sources)),

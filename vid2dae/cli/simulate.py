@@ -32,6 +32,11 @@ from vid2dae.errors import InputError
     help="An initial value, such as theta=1.2 or theta_dot=0. [default: as the data]",
 )
 @click.option("--run", type=int, metavar="N", help="The one run to start from, counted from 0.")
+@click.option(
+    "--inputs",
+    metavar="TABLE",
+    help="A table of the model's inputs, or constants as NAME=VALUE,... [default: as recorded]",
+)
 @force_option
 @click.pass_context
 def simulate(
@@ -41,21 +46,28 @@ def simulate(
     duration: float | None,
     initial: dict[str, str],
     run: int | None,
+    inputs: str | None,
     force: bool,
 ) -> None:
     """Integrate the equations in MODEL.json. With no options, this repeats each run of the fitted data."""
     check_input(model_file)
+    driving = _driving(ctx, inputs) if inputs else None
     if output:
         default = Path(f"{model_file.stem}-simulated.csv")
-        output = checked_output(output, default, force=force, inputs=[model_file])
-    values = {name: _number(name, text) for name, text in initial.items()}
+        output = checked_output(
+            output,
+            default,
+            force=force,
+            inputs=[path for path in (model_file, driving) if isinstance(path, Path)],
+        )
+    values = {name: _number(f"the initial value of {name}", text) for name, text in initial.items()}
 
     from vid2dae.model import Model
     from vid2dae.tables import write_csv
 
     model = Model.load(model_file)
     try:
-        table = model.simulate(duration=duration, initial=values, run=run)
+        table = model.simulate(duration=duration, initial=values, run=run, inputs=driving)
     except InputError as error:
         raise InputError(f"{model_file}: {error}") from None
     if model.status != "ok":
@@ -69,8 +81,18 @@ def simulate(
     ctx.exit(Exit.NO_MODEL if table.isna().to_numpy().any() else Exit.OK)
 
 
-def _number(name: str, text: str) -> float:
+def _driving(ctx: click.Context, text: str) -> Path | dict[str, float]:
+    if "=" not in text or Path(text).exists():
+        check_input(path := Path(text).expanduser())
+        return path
+    (option,) = (param for param in ctx.command.params if param.name == "initial")
+    return {
+        name: _number(f"the input {name}", value) for name, value in assignments(ctx, option, [text]).items()
+    }
+
+
+def _number(what: str, text: str) -> float:
     try:
         return float(text)
     except ValueError:
-        raise InputError(f"the initial value of {name} must be a number, not {text!r}") from None
+        raise InputError(f"{what} must be a number, not {text!r}") from None

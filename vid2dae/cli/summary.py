@@ -13,7 +13,7 @@ from vid2dae.tables import write_csv
 
 Row: TypeAlias = dict[str, Any]
 
-# The models' quantities stand between these.
+# The models' parameters and quantities stand between these.
 FIRST_COLUMNS = ("input", "status", "system")
 LAST_COLUMNS = ("equations", "message", "fingerprint")
 STDERR = " stderr"
@@ -28,6 +28,15 @@ MOST_SHOWN = 6
 
 def model_row(model: Model) -> Row:
     row: Row = {"status": model.status, "system": model.system}
+    for parameter in model.parameters:
+        heading = (
+            f"{parameter.name} (parameter)"
+            if parameter.name in FIRST_COLUMNS + LAST_COLUMNS
+            else parameter.name
+        )
+        row[heading] = _rounded(parameter.value)
+        if parameter.stderr is not None:
+            row[heading + STDERR] = _rounded(parameter.stderr)
     for quantity in model.quantities:
         name = f"{quantity.name} of {quantity.of}" if quantity.of else quantity.name
         heading = f"{name} ({quantity.unit})" if quantity.unit else name

@@ -51,8 +51,8 @@ def discover(
         **reading_options: any option of `track` for videos, and of `read` for tables.
 
     Returns:
-        The model. Check its `status`: only "ok" means that a simulation follows the data. Its
-        `warnings` are also issued as `Vid2daeWarning`.
+        The model. Check its `status`: only "ok" means that it predicts data it was not fitted to, and
+        that no quite different law does as well. Its `warnings` are also issued as `Vid2daeWarning`.
 
     Raises:
         InputError: the data or an option cannot be used.

@@ -1,20 +1,14 @@
 """A model as a semi-explicit DAE of first order: y' = f(y, z), 0 = g(y, z)."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 from vid2dae.expr.elimination import Block, Ratio, blocks, solve, substitute
 from vid2dae.expr.notation import DERIVATIVES
 from vid2dae.expr.parser import read
 from vid2dae.expr.tree import Name, Node, Sum, names_in, negated, spell
-from vid2dae.model.parts import Equation
-
-if TYPE_CHECKING:
-    from vid2dae.model.model import Model
+from vid2dae.model.parts import Contents, Equation
 
 
 class Dae:
@@ -22,6 +16,7 @@ class Dae:
 
     Attributes:
         states: the differential variables, and the velocities of those of second order.
+        algebraic: the variables that the constraints are said to fix, measured or not.
         rates: each state's derivative.
         definitions: names with a closed form: positions, grid frequencies, solved algebraic variables.
         solved: those of the definitions that come from constraints.
@@ -29,7 +24,9 @@ class Dae:
         totals: the invariants that help fix algebraic variables, by the name of their value in a run.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Contents) -> None:
+        self.inputs = model.inputs
+        self.algebraic = [rule.solves_for for rule in model.constraints if rule.solves_for]
         self.states: list[str] = []
         self.rates: list[Node] = []
         self.definitions: dict[Node, Node] = {}
@@ -48,9 +45,9 @@ class Dae:
         self._fix_algebraic(model)
 
     def gives(self, name: str) -> bool:
-        return Name(name) in self.definitions or name in self.states or name in self.unknowns
+        return Name(name) in self.definitions or name in (*self.states, *self.unknowns, *self.inputs)
 
-    def _fix_algebraic(self, model: Model) -> None:
+    def _fix_algebraic(self, model: Contents) -> None:
         """Use the constraints alone where they suffice, and otherwise the invariants too."""
         rules = sorted(model.constraints, key=lambda rule: (rule.solves_for is None, rule.doubtful))
         constraints = [read(rule.expr) for rule in rules]
@@ -59,7 +56,8 @@ class Dae:
             Sum((read(model.invariants[i].expr), negated(Name(name)))) for name, i in totals.items()
         ]
         for equations in (constraints, [*constraints, *invariants]):
-            for block in blocks(equations, {name for name in model.variables if not self.gives(name)}):
+            waiting = {name for name in (*model.variables, *self.algebraic) if not self.gives(name)}
+            for block in blocks(equations, waiting):
                 if (square := _square(block)) is None:
                     continue
                 used = set().union(*map(names_in, square.equations))
@@ -72,10 +70,10 @@ class Dae:
                     self.residuals += square.equations
 
 
-def reduced(model: Model) -> tuple[Equation, ...] | None:
+def reduced(model: Contents) -> tuple[Equation, ...] | None:
     """The dynamics in the differential variables alone, or None where there is no closed form."""
     dae = Dae(model)
-    allowed = {*dae.states, *dae.frequencies, "t"}
+    allowed = {*dae.states, *dae.frequencies, *dae.inputs, "t"}
     equations = []
     for motion in model.dynamics:
         rate: Node | None = read(motion.rhs)
@@ -88,7 +86,7 @@ def reduced(model: Model) -> tuple[Equation, ...] | None:
     return tuple(equations) or None
 
 
-def _frequencies(model: Model) -> dict[str, str]:
+def _frequencies(model: Contents) -> dict[str, str]:
     """In a grid's columns, omega_i is the rate of phi_i."""
     moving = {motion.variable for motion in model.dynamics}
     nodes = (found[1] for name in model.variables if (found := re.fullmatch(r"omega_(\w+)", name)))

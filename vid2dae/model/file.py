@@ -4,6 +4,7 @@ import dataclasses
 import json
 import math
 import os
+import re
 import types
 from collections.abc import Mapping
 from functools import cache
@@ -16,8 +17,9 @@ from vid2dae.errors import InputError
 from vid2dae.outputs import atomic
 
 FORMAT = "vid2dae-model"
-VERSION = 1
-# A grid of 500 nodes takes about 1 MB.
+# Version 2 adds inputs, events and unmeasured algebraic variables. A model without them is written as 1.
+VERSION = 2
+# A grid of 500 nodes takes about 1 MB, and a recorded input of 100,000 rows 4 MB.
 MAX_BYTES = 64 * 2**20
 # JSON has no such numbers, so they are written as the strings that `float` and JavaScript read.
 NOT_FINITE = {"inf": "Infinity", "-inf": "-Infinity", "nan": "NaN"}
@@ -26,9 +28,10 @@ _KIND_NAMES = {str: "text", int: "a whole number", float: "a number", bool: "tru
 T = TypeVar("T")
 
 
-def write(model: object, path: Path) -> None:
-    content = {"format": FORMAT, "version": VERSION, **to_json(model)}
+def write(model: object, path: Path, version: int) -> None:
+    content = {"format": FORMAT, "version": version, **to_json(model)}
     text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False)
+    text = re.sub(r"(?<=[0-9],)\n +(?=-?[0-9])", " ", text)  # a recorded input takes one line, not thousands
     try:
         with atomic(path) as draft:
             # An undecodable file name holds lone surrogates, which this turns into JSON's own escapes.
@@ -104,6 +107,8 @@ def _decode(kind: Any, value: Any, place: str) -> Any:
     if origin is types.UnionType:
         return _decode_either(inner, value, place)
     if origin is tuple and isinstance(value, list):
+        if inner == (float, ...) and all(type(item) is float for item in value):
+            return tuple(value)
         kinds = inner[:1] * len(value) if inner[-1] is ... else inner
         if len(kinds) != len(value):
             raise InputError(f"{place} should have {len(kinds)} items")

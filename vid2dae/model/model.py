@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,19 +13,7 @@ from vid2dae.errors import InputError
 from vid2dae.expr import latex, parser
 from vid2dae.expr.notation import DERIVATIVES, Notation
 from vid2dae.model import dae, file, statements
-from vid2dae.model.parts import (
-    Alternative,
-    Constraint,
-    Coordinate,
-    Equation,
-    Evidence,
-    Invariant,
-    Line,
-    Quantity,
-    Refinement,
-    Run,
-    Validation,
-)
+from vid2dae.model.parts import Contents, Equation
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,34 +21,12 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Model:
+class Model(Contents):
     """Constraints, coordinates and differential equations, with how far they can be trusted."""
-
-    status: Literal["ok", "partial", "none"]
-    system: str = "generic"
-    variables: tuple[str, ...]
-    labels: dict[str, str] = field(default_factory=dict)
-    units: dict[str, str] = field(default_factory=dict)
-    time_unit: str = ""
-    constraints: tuple[Constraint, ...] = ()
-    invariants: tuple[Invariant, ...] = ()
-    coordinates: tuple[Coordinate, ...] = ()
-    positions: dict[str, str] = field(default_factory=dict)  # each variable in terms of the coordinates
-    dynamics: tuple[Equation, ...] = ()
-    alternatives: tuple[Alternative, ...] = ()
-    quantities: tuple[Quantity, ...] = ()
-    lines: tuple[Line, ...] = ()
-    refinements: tuple[Refinement, ...] = ()
-    validation: Validation | None = None
-    runs: tuple[Run, ...] = ()
-    notes: tuple[str, ...] = ()  # findings in plain sentences
-    warnings: tuple[str, ...] = ()  # reasons for caution, and why the status is not "ok"
-    provenance: dict[str, object] = field(default_factory=dict)  # version, inputs and options
-    evidence: Evidence | None = field(default=None, compare=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model file, replacing any file of that name."""
-        file.write(self, Path(path))
+        file.write(self, Path(path), self._version())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
@@ -79,6 +45,7 @@ class Model:
         times: ArrayLike | None = None,
         initial: Mapping[str, float] | None = None,
         run: int | None = None,
+        inputs: Any = None,
     ) -> "pd.DataFrame":
         """Integrate the equations. With no arguments, this repeats each run of the fitted data.
 
@@ -88,6 +55,8 @@ class Model:
             initial: values that replace the run's own, such as `{"theta": 1.0, "theta_dot": 0}`.
                 Algebraic variables follow from the constraints.
             run: the one run to start from, counted from 0; the first if `times` or `initial` is given.
+            inputs: in place of the recorded ones, a table with a time column (anything that `read` takes),
+                or constants such as `{"dose": 5}`. A table's runs and times are then those simulated.
 
         Returns:
             Columns `run` (if there are several), `t`, the measured variables, then the coordinates
@@ -95,7 +64,7 @@ class Model:
         """
         from vid2dae.model.scenario import simulate
 
-        return simulate(self, duration, times, initial or {}, run).to_frame()
+        return simulate(self, duration, times, initial or {}, run, inputs).to_frame()
 
     def reduced(self) -> tuple[Equation, ...] | None:
         """The dynamics with the algebraic variables eliminated, or None if that has no closed form."""
@@ -145,13 +114,24 @@ class Model:
 
     def __str__(self) -> str:
         lines = (" ".join(pieces) for pieces in self._statements(Notation(self.variables, self.labels)))
-        return "\n".join([repr(self), *lines])
+        return "\n".join([repr(self), *lines, *self._remarks()])
 
     def _repr_latex_(self) -> str | None:
         """Jupyter shows a model as its typeset equations."""
         rows = list(self._statements(latex.Latex(self.variables, self.labels)))
         cautions = [] if self.status == "ok" else [f"Status: {self.status}"]
-        return latex.display(rows, [*cautions, *self.warnings]) if rows else None
+        return latex.display(rows, [*self._remarks(), *cautions, *self.warnings]) if rows else None
+
+    def _remarks(self) -> Iterator[str]:
+        """What is shown under the equations, as plain text."""
+        plain = Notation(self.variables, self.labels)
+        if self.inputs:
+            yield f"Inputs: {', '.join(map(plain.symbol, self.inputs))}"
+        yield from (f"Event: {statements.event(event, plain)}" for event in self.events)
+        for rival in self.alternatives:
+            behind = "" if rival.score is None else f", {statements.behind(rival.score)}"
+            laws = "; ".join(" ".join(statements.equation(motion, plain)) for motion in rival.dynamics)
+            yield f"Runner-up{behind}: {'. '.join(filter(None, (laws, rival.advice)))}"
 
     def _statements(self, notation: Notation) -> Iterator[list[str]]:
         for rule in self.constraints:
@@ -160,6 +140,13 @@ class Model:
             yield statements.invariant(invariant, notation)
         yield from (statements.coordinate(q, notation) for q in self.coordinates)
         yield from (statements.equation(motion, notation) for motion in self.dynamics)
+        yield from statements.readings(self, notation)
+        yield from (statements.parameter(each, notation) for each in self.parameters)
+
+    def _version(self) -> int:
+        """The lowest version of the file whose readers all simulate this model rightly."""
+        is_unmeasured = any(rule.solves_for not in (None, *self.variables) for rule in self.constraints)
+        return 2 if self.inputs or self.events or is_unmeasured else 1
 
     def _reduced_or_error(self) -> tuple[Equation, ...]:
         if (motions := self.reduced()) is None:
@@ -172,13 +159,28 @@ class Model:
         """What a file's types alone do not ensure."""
         motions = [*self.dynamics, *(motion for rival in self.alternatives for motion in rival.dynamics)]
         names = [*self.variables, *(q.name for q in self.coordinates), *(m.variable for m in motions)]
-        if odd := [name for name in names if not name.isidentifier()]:
+        if odd := [name for name in (*names, *self.inputs) if not name.isidentifier()]:
             raise InputError(f"the model file is broken: {odd[0][:40]!r} is not a plain name")
         if any(motion.order not in (1, 2) for motion in motions):
             raise InputError("the model file is broken: an equation's order should be 1 or 2")
         if len({motion.variable for motion in self.dynamics}) < len(self.dynamics):
             raise InputError("the model file is broken: a variable has two differential equations")
+        states = {m.variable + suffix for m in self.dynamics for suffix in DERIVATIVES[: m.order]}
+        if odd := [
+            n for given in (self.initial, *(e.resets for e in self.events)) for n in given.keys() - states
+        ]:
+            raise InputError(f"the model file is broken: it sets {odd[0][:40]!r}, which is not a state")
+        for run in self.runs:
+            lengths = {len(values) for values in run.inputs.values() if isinstance(values, tuple)}
+            if (
+                lengths - {len(run.times)}
+                or not np.isfinite(run.times).all()
+                or (np.diff(run.times) <= 0).any()
+            ):
+                raise InputError("the model file is broken: an input needs one value at each of rising times")
         texts = [
+            *(text for event in self.events for text in (event.trigger, *event.resets.values())),
+            *self.initial.values(),
             *(rule.expr for rule in self.constraints),
             *(invariant.expr for invariant in self.invariants),
             *(q.expr for q in self.coordinates),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -68,6 +69,24 @@ class Equation:
 
 
 @dataclass(frozen=True)
+class Event:
+    """When `trigger` falls through zero, each state in `resets` takes its new value, as at a bounce."""
+
+    trigger: str
+    resets: dict[str, str]
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named constant. The equations hold its value, not its name."""
+
+    name: str
+    value: float
+    stderr: float | None = None
+    remark: str = ""  # why the data do not fix it, if they do not
+
+
+@dataclass(frozen=True)
 class Quantity:
     """A physical figure derived from the equations, such as the period, Vmax or a generator's H."""
 
@@ -128,6 +147,10 @@ class Run:
     end: float
     initial: dict[str, float] = field(default_factory=dict)
     samples: int | None = None  # how many rows it had, which a simulation then has too
+    inputs: dict[str, float | tuple[float, ...]] = field(
+        default_factory=dict
+    )  # a constant, or one at each time
+    times: tuple[float, ...] = ()  # of the inputs that vary
 
 
 @dataclass(frozen=True)
@@ -148,3 +171,37 @@ class Evidence:
     states: TimeSeries | None = None  # coordinates and their velocities, from the data
     simulated_states: TimeSeries | None = None
     still: Callable[[float], Still] | None = None  # decodes a frame near this time, when a plot wants one
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Contents:
+    """Everything that a `Model` holds. The fields are the keys of its file."""
+
+    status: Literal["ok", "partial", "none"]
+    system: str = "generic"
+    variables: tuple[str, ...]
+    labels: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    time_unit: str = ""
+    inputs: tuple[str, ...] = ()  # measured columns and conditions of a run, which get no equation
+    constraints: tuple[Constraint, ...] = ()
+    invariants: tuple[Invariant, ...] = ()
+    coordinates: tuple[Coordinate, ...] = ()
+    positions: dict[str, str] = field(default_factory=dict)  # each variable in terms of the coordinates
+    dynamics: tuple[Equation, ...] = ()
+    events: tuple[Event, ...] = ()
+    initial: dict[str, str] = field(
+        default_factory=dict
+    )  # starts that follow from the inputs, such as a dose
+    given: tuple[str, ...] = ()  # a user's own equations, with the parameters by name
+    parameters: tuple[Parameter, ...] = ()
+    alternatives: tuple[Alternative, ...] = ()
+    quantities: tuple[Quantity, ...] = ()
+    lines: tuple[Line, ...] = ()
+    refinements: tuple[Refinement, ...] = ()
+    validation: Validation | None = None
+    runs: tuple[Run, ...] = ()
+    notes: tuple[str, ...] = ()  # findings in plain sentences
+    warnings: tuple[str, ...] = ()  # reasons for caution, and why the status is not "ok"
+    provenance: dict[str, object] = field(default_factory=dict)  # version, inputs and options
+    evidence: Evidence | None = field(default=None, compare=False)

@@ -1,13 +1,24 @@
 """A model's relations as `left = right` in any notation, cut into pieces where a line may break."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from vid2dae.expr.figures import decimals_for
 from vid2dae.expr.notation import Notation, Signed
 from vid2dae.expr.parser import read
 from vid2dae.expr.tree import Name, Number, names_in
-from vid2dae.model.parts import Coefficient, Constraint, Coordinate, Equation, Invariant, Link
+from vid2dae.model.parts import (
+    Coefficient,
+    Constraint,
+    Contents,
+    Coordinate,
+    Equation,
+    Event,
+    Invariant,
+    Link,
+    Parameter,
+)
 
 
 def constraint(rule: Constraint, notation: Notation) -> list[str]:
@@ -31,6 +42,31 @@ def coordinate(definition: Coordinate, notation: Notation) -> list[str]:
 
 def invariant(conserved: Invariant, notation: Notation) -> list[str]:
     return _equal(notation.terms(read(conserved.expr)), [(False, notation.word("constant", 0))], notation)
+
+
+def parameter(constant: Parameter, notation: Notation) -> list[str]:
+    error = constant.stderr if constant.stderr and constant.stderr < math.inf else None
+    size = (constant.value < 0, notation.number(abs(constant.value), error))
+    return _equal([(False, notation.symbol(constant.name))], [size], notation)
+
+
+def readings(model: Contents, notation: Notation) -> Iterator[list[str]]:
+    """The measured variables in terms of the states, unless coordinates say the same the other way round."""
+    for name, text in {} if model.coordinates else model.positions.items():
+        yield _equal([(False, notation.symbol(name))], notation.terms(read(text)), notation)
+
+
+def event(jump: Event, plain: Notation) -> str:
+    """As in `y' → -0.8 y' when y - 2 falls to 0`."""
+    resets = (f"{plain.symbol(name)} → {plain.expression(read(text))}" for name, text in jump.resets.items())
+    return f"{' and '.join(resets)} when {plain.expression(read(jump.trigger))} falls to 0"
+
+
+def behind(score: float) -> str:
+    """How far a runner-up is behind, and the odds against it that this means."""
+    odds = math.exp(min(max(score, 0), 100) / 2)
+    against = "over 1000" if odds > 1000 else f"{odds:.0f}" if odds > 3 else f"{odds:.1f}"
+    return f"{score:.{int(score < 100)}f} behind (odds of {against} to 1 against)"
 
 
 def _equal(left: Sequence[Signed], right: Sequence[Signed], notation: Notation) -> list[str]:

@@ -1,7 +1,7 @@
 """What a model says, as labelled rows that the terminal and the page both lay out."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 from vid2dae.expr.figures import decimals_for
@@ -15,8 +15,8 @@ from vid2dae.model.parts import Constraint, Equation, Invariant, Line, Quantity
 MOST_LISTED = 6
 
 VERDICTS = {
-    "ok": "equations found, and their simulation follows the data",
-    "partial": "only part of the system could be established",
+    "ok": "the equations predict data that they were not fitted to, and no quite different law does as well",
+    "partial": "these are the best candidates, but they are not established",
     "none": "no model fits these data",
 }
 
@@ -39,6 +39,11 @@ def findings(model: Model, notation: Notation) -> dict[str, list[Row]]:
         algebraic = []
     reduced = (model.reduced() if algebraic else None) or ()
     sections = {
+        "Given": [Row(text=text) for text in model.given],
+        "Parameter": [Row(statements.parameter(p, notation), aside=p.remark) for p in model.parameters],
+        "Input": [Row(text=_listed([plain.symbol(name) for name in model.inputs], 12))]
+        if model.inputs
+        else [],
         "Constraint": [_constraint(rule, model, notation) for rule in model.constraints],
         "Invariant": [_invariant(invariant, notation) for invariant in model.invariants],
         "Algebraic": [Row(text=_listed([plain.symbol(name) for name in algebraic], 12))] if algebraic else [],
@@ -51,6 +56,8 @@ def findings(model: Model, notation: Notation) -> dict[str, list[Row]]:
         "Lines": [Row(text=_line(line, plain)) for line in model.lines],
         "Dynamics": _equations(model.dynamics, notation),
         "Reduced": _equations(reduced, notation),
+        "Measured": [Row(pieces) for pieces in statements.readings(model, notation)],
+        "Event": [Row(text=statements.event(event, plain)) for event in model.events],
         "Simulated": list(_validation(model, plain)),
         "Runner-up": list(_rivals(model, notation)),
         "Physics": list(_quantities(model, plain)),
@@ -76,12 +83,16 @@ def _equations(dynamics: Sequence[Equation], notation: Notation) -> list[Row]:
 
 
 def _rivals(model: Model, notation: Notation) -> Iterator[Row]:
-    """Each piece of advice once, after the rivals that it would rule in or out."""
-    for advice in dict.fromkeys(rival.advice for rival in model.alternatives):
-        for rival in model.alternatives:
-            if rival.advice == advice:
-                yield from _equations(rival.dynamics, notation)
-        yield Row(text=advice)
+    """The nearest first. Advice follows the rivals that it would rule in or out, and is not repeated."""
+    for advice, group in groupby(model.alternatives, lambda rival: rival.advice):
+        for rival in group:
+            rows = _equations(rival.dynamics, notation)
+            if rival.score is not None:
+                lag = statements.behind(rival.score)
+                rows[:1] = [replace(rows[0], aside=lag) if rows else Row(text=lag)]
+            yield from rows
+        if advice:
+            yield Row(text=advice)
 
 
 def _constraint(rule: Constraint, model: Model, notation: Notation) -> Row:
