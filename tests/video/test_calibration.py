@@ -10,6 +10,7 @@ from vid2dae.discovery.footage import clues
 from vid2dae.errors import InputError
 from vid2dae.video import Track, follow
 from vid2dae.video.calibration import Calibration
+from vid2dae.video.reading.opening import open_clip
 from vid2dae.video.result import Pivot, RunnerUp
 
 LENS = (900.0, 880.0, 640.0, 360.0, -0.25, 0.06, 0.0, 0.0)
@@ -84,3 +85,41 @@ def test_clues_are_in_the_tracks_own_unit():
     point, covariance = found.pivots["x2", "y2"]
     assert point == pytest.approx([0.5, -2])
     assert covariance == pytest.approx(np.diag([0.01, 0.05]) ** 2)
+
+
+def lens_file(folder, *lines, distortion=LENS[4:]):
+    """As ROS writes one."""
+    matrix = "camera_matrix:\n  rows: 3\n  cols: 3\n  data: [900., 0, 640, 0, 880, 360, 0, 0, 1]"
+    bend = f"distortion_coefficients:\n  rows: 1\n  cols: 4\n  data: {list(distortion)}"
+    (folder / "lens.yaml").write_text("\n".join([*lines, matrix, bend, ""]))
+    return folder / "lens.yaml"
+
+
+@pytest.mark.parametrize("size", ["image_width: 1280\nimage_height: 960", "cameraResolution: [1280, 960]"])
+def test_a_lens_is_scaled_from_the_size_that_its_file_states(plain, tmp_path, size):
+    point = np.array([[100.0, 50.0]])
+    full = Calibration.given(None, None, LENS).from_pixels(point)
+    quarter = Calibration.given(None, None, lens_file(tmp_path, size), open_clip(plain[0]))
+    assert quarter.from_pixels((point - 1.5) / 4) == pytest.approx((full - 1.5) / 4, abs=1e-4)
+
+
+@pytest.mark.parametrize("model", ["fisheye_model: 1", "distortion_model: equidistant"])
+def test_a_fisheye_bends_by_the_angle_from_its_axis(tmp_path, model):
+    calibration = Calibration.given(None, None, lens_file(tmp_path, model, distortion=(0.03, 0.01, 0, 0)))
+    angle = 0.6
+    ideal = np.array([[640 + 900 * np.tan(angle), 360], [np.nan, np.nan]])
+    seen = np.array([[640 + 900 * angle * (1 + 0.03 * angle**2 + 0.01 * angle**4), 360], [np.nan, np.nan]])
+    assert calibration.from_pixels(seen) == pytest.approx(ideal, abs=1e-3, nan_ok=True)
+    assert calibration.to_pixels(ideal) == pytest.approx(seen, abs=1e-3, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("image_width: 960\nimage_height: 1280", "is for pictures of 960 × 1280"),
+        ("distortion_model: double_sphere", "distortion_model is double_sphere"),
+    ],
+)
+def test_a_lens_that_cannot_be_the_clips_is_refused(plain, tmp_path, line, message):
+    with pytest.raises(InputError, match=message):
+        follow(plain[0], camera=lens_file(tmp_path, line))

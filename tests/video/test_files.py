@@ -12,8 +12,8 @@ import pytest
 import vid2dae
 from vid2dae.errors import InputError, Vid2daeWarning
 from vid2dae.video import Track, follow, is_video
-from vid2dae.video.reading.clip import Clip
 from vid2dae.video.reading.containers import is_cut_short
+from vid2dae.video.reading.video_file import VideoFile
 
 SAMPLE = Path(__file__).with_name("sample_track.csv")
 TEN_BIT = "-pix_fmt yuv420p10le -x265-params log-level=none"
@@ -66,7 +66,7 @@ def test_dropped_frames_keep_their_gaps_even_with_a_true_rate(studio, plain, ffm
 def test_frames_without_a_timestamp_continue_the_others(studio, plain, ffmpeg):
     """In AVI, the frames that a decoder holds back to the end have no time."""
     ffmpeg("-i", plain[0], "-frames:v", 15, "-c:v", "libx264", "-bf", 2, studio.folder / "held.mp4")
-    clip = Clip(ffmpeg("-i", studio.folder / "held.mp4", "-c", "copy", studio.folder / "held.avi"))
+    clip = VideoFile(ffmpeg("-i", studio.folder / "held.mp4", "-c", "copy", studio.folder / "held.avi"))
     assert [frame.time for frame in clip.frames()] == pytest.approx(np.arange(15) / 30, abs=1e-3)
 
 
@@ -78,7 +78,7 @@ def test_a_wrong_first_timestamp_does_not_spoil_the_rest(plain):
         return bool(stamps)
 
     capture = SimpleNamespace(grab=grab, get=lambda _: stamps[0])
-    assert list(Clip(plain[0])._times(capture)) == pytest.approx([0, 0.04, 0.08, 0.16])
+    assert list(VideoFile(plain[0])._times(capture)) == pytest.approx([0, 0.04, 0.08, 0.16])
 
 
 def test_a_rotation_tag_gives_upright_pixels(studio, plain):
@@ -113,7 +113,7 @@ def test_a_clip_cut_short_gives_what_is_there_with_a_warning(studio, plain, ffmp
 
 def test_an_edit_list_gives_no_warning(studio, plain, ffmpeg):
     found = follow(ffmpeg("-ss", 1.5, "-i", plain[0], "-c", "copy", studio.folder / "trimmed.mp4"))
-    assert len(found.t) == 15 < Clip(found.source).claimed_frames
+    assert len(found.t) == 15 < VideoFile(found.source).claimed_frames
     assert not found.warnings
 
 
@@ -171,7 +171,7 @@ def test_videos_are_known_by_name_or_content(tmp_path, plain):
 
 
 def test_abandoning_a_reading_ends_its_thread(plain):
-    reading = Clip(plain[0]).frames()
+    reading = VideoFile(plain[0]).frames()
     next(reading)
     reading.close()
     assert not any("decoder" in thread.name for thread in threading.enumerate())

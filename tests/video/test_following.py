@@ -8,7 +8,7 @@ from vid2dae.video import follow
 from vid2dae.video.drawing.render import wall
 from vid2dae.video.following import passes
 from vid2dae.video.following.cleaning import outward_order, repeated_frames
-from vid2dae.video.reading.clip import Clip
+from vid2dae.video.reading.video_file import VideoFile
 
 
 def post(picture, _):
@@ -138,9 +138,9 @@ def test_separate_pendulums_are_numbered_from_the_left(studio):
 @pytest.fixture
 def readings(monkeypatch):
     """Treats every clip as long, and lists the end time of each reading."""
-    ends, frames = [], Clip.frames
+    ends, frames = [], VideoFile.frames
     monkeypatch.setattr(passes, "_WORTH_A_GUESS", 0)
-    monkeypatch.setattr(Clip, "frames", lambda clip, *span: ends.append(span[1]) or frames(clip, *span))
+    monkeypatch.setattr(VideoFile, "frames", lambda clip, *span: ends.append(span[1]) or frames(clip, *span))
     return ends
 
 

@@ -11,7 +11,7 @@ from vid2dae.cli.track_options import save_candidates
 from vid2dae.errors import InputError
 from vid2dae.video import Track, follow, write_overlay
 from vid2dae.video.drawing import picking
-from vid2dae.video.reading.clip import Clip
+from vid2dae.video.reading.video_file import VideoFile
 
 
 @pytest.fixture
@@ -23,7 +23,7 @@ def test_the_overlay_rings_the_marker_and_the_model(exact, tmp_path):
     simulated = exact.xy - (0, 80)
     simulated[0] = np.nan
     write_overlay(exact, tmp_path / "overlay.mkv", simulated)
-    overlay = Clip(tmp_path / "overlay.mkv")
+    overlay = VideoFile(tmp_path / "overlay.mkv")
     assert sum(1 for _ in overlay.frames()) == 10
     blue, green, red = overlay.picture(4).astype(int).transpose(2, 0, 1)
     for mask, centre, radius in (

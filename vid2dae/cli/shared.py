@@ -82,6 +82,10 @@ def check_input(path: Path) -> None:
     if not os.path.exists(path):  # noqa: PTH110 (unlike Path.exists, it never raises)
         raise InputError(f"{path}: no such file")
     if path.is_dir():
+        from vid2dae.video import is_video
+
+        if is_video(path):  # a sequence of images
+            return
         raise InputError(f"{path} is a folder; name the files in it, such as {path / '*.mp4'}")
 
 

@@ -135,7 +135,7 @@ def _plan(
             check_input(source)
             if source.suffix.lower() == ".csv":
                 raise InputError(f"{source} is a table, not a video; give it to vid2dae discover")
-            default = source.with_suffix(".csv")
+            default = (source if source.name not in ("", "..") else source.resolve()).with_suffix(".csv")
             drawn = overlay and named_output(overlay, overlay_name(source))
             job = Tracking(source, named_output(output, default), drawn, options, length)
             claims.take(source, job.outputs)

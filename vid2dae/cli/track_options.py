@@ -22,7 +22,11 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "points": {"multiple": True, "metavar": "X,Y", "help": "A pixel on a marker in the first frame."},
     "colors": {"multiple": True, "metavar": "C", "help": "A marker's colour: a name or #rrggbb."},
     "pick": {"is_flag": True, "help": "Click the markers in a window."},
-    "fps": {"type": float, "metavar": "F", "help": "True frame rate: slow motion, or a table with no time."},
+    "fps": {
+        "type": float,
+        "metavar": "F",
+        "help": "True frame rate: slow motion, images, or a table with no time.",
+    },
     "start": {"type": float, "metavar": "SECONDS", "help": "Skip the video before this time."},
     "end": {"type": float, "metavar": "SECONDS", "help": "Skip the video after this time."},
     "roi": {"metavar": "X,Y,W,H", "help": "Search only this part of the picture."},

@@ -13,10 +13,11 @@ def in_metres(track: Track, length: float) -> Track:
     """A track in pixels, scaled so that its first arm is `length` metres long."""
     pixels = arm_length(track.to_series())
     scale = length / pixels
-    lens = track.calibration.lens if track.calibration else None
     return replace(
         track,
         xy=track.xy * scale,
-        calibration=Calibration(lens, np.diag([scale, scale, 1.0])),
+        calibration=replace(
+            track.calibration or Calibration(None, None), to_metres=np.diag([scale, scale, 1.0])
+        ),
         summary=(*track.summary, f"Scaled to metres: the arm of {length:g} m is {pixels:.1f} px long"),
     )

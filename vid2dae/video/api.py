@@ -39,7 +39,7 @@ def track(
     Pixels are those of the upright picture, y down, with (0, 0) at the centre of the top-left pixel.
 
     Args:
-        path: the video.
+        path: the video, or a folder of numbered images, which needs `fps`.
         markers: how many markers to follow; by default, as many as are found.
         points: an (x, y) pixel on each marker in the first frame.
         colors: each marker's colour, as a name or `#rrggbb`.
@@ -86,9 +86,11 @@ def follow(
     """As `track`, but return the `Track`, which keeps its warnings and can be saved or drawn."""
     from vid2dae.video.calibration import Calibration
     from vid2dae.video.pipeline import run
+    from vid2dae.video.reading.opening import open_clip
 
     request = Request.checked(markers, points, colors, pick, fps, start, end, roi)
-    return run(Path(path).expanduser(), request, Calibration.given(scale, plane, camera), progress)
+    clip = open_clip(Path(path).expanduser(), request.fps)
+    return run(clip, request, Calibration.given(scale, plane, camera, clip), progress)
 
 
 def write_overlay(

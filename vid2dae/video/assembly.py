@@ -66,7 +66,7 @@ def assemble(
         _seconds(followed.t, request.fps),
         calibration.from_pixels(xy) if calibration else xy,
         tuple(marker.radius for marker in markers),
-        _summary(markers, xy, motion, clip) + _picked(request),
+        _summary(markers, xy, motion, clip) + _squared(calibration) + _picked(request),
         tuple(warnings),
         followed.first_frame,
         (len(xy) - 1) / float(np.ptp(followed.t)),
@@ -139,6 +139,12 @@ def _summary(markers: list[_Marker], xy: Array, motion: Array | None, clip: Clip
     return tuple(lines)
 
 
+def _squared(calibration: Calibration | None) -> tuple[str, ...]:
+    if calibration is None or calibration.stretch == 1:
+        return ()
+    return (f"Stretched x by {calibration.stretch:.4g}, as a player does, since the pixels are not square",)
+
+
 def _picked(request: Request) -> tuple[str, ...]:
     """The options that would repeat the user's clicks."""
     options = " ".join(f"--point {x:g},{y:g}" for x, y in request.points)
@@ -183,7 +189,5 @@ def _file_warnings(clip: Clip, followed: Followed, repeated: int) -> list[str]:
         "so positions may include its motion; use a tripod, or a background with more detail": (
             len(followed.unsteady) > 0.02 * rows
         ),
-        f"its pixels are not square ({clip.pixel_aspect:.3g} to 1), so circles look like ellipses; "
-        "--plane corrects that": abs(clip.pixel_aspect - 1) > 0.01,
     }
     return [f"{clip.path.name}: {text}" for text, holds in problems.items() if holds]

@@ -48,8 +48,7 @@ def _one_thread() -> Iterator[None]:
 
 
 @_one_thread()
-def run(path: Path, request: Request, calibration: Calibration | None, progress: bool) -> Track:
-    clip = Clip(path)
+def run(clip: Clip, request: Request, calibration: Calibration | None, progress: bool) -> Track:
     footage = Footage(clip, View.of(clip, request.roi), request.start, request.end, progress)
     if request.pick:
         from vid2dae.video.drawing.picking import pick_points
@@ -63,7 +62,7 @@ def run(path: Path, request: Request, calibration: Calibration | None, progress:
     _check_length(footage, samples)
     scene = Scene.of(samples)
     choice = chosen(scene)
-    _check_choice(path, request, scene, choice)
+    _check_choice(clip.path, request, scene, choice)
     if guess and guess.stands(scene, choice):
         choice, followed = replace(choice, targets=guess.targets), guess.followed
     else:

@@ -120,9 +120,10 @@ class Track:
 
     def frame(self, row: int = 0) -> NDArray[np.uint8]:
         """The upright RGB picture of this row, decoded afresh."""
-        from vid2dae.video.reading.clip import Clip
+        from vid2dae.video.reading.opening import open_clip
 
-        return Clip(self.source).picture(self.first_frame + range(len(self.t))[row])[..., ::-1].copy()
+        clip = open_clip(self.source, self.playback_rate)
+        return clip.picture(self.first_frame + range(len(self.t))[row])[..., ::-1].copy()
 
     def from_pixels(self, pixels: Array) -> Array:
         """Pixels (..., 2) of the first frame's view in the track's coordinates."""

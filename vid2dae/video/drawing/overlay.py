@@ -19,6 +19,7 @@ from vid2dae.video.finding.background import Scene
 from vid2dae.video.finding.choice import Choice
 from vid2dae.video.geometry import Image, mapped
 from vid2dae.video.reading.clip import Clip, Frame, counted
+from vid2dae.video.reading.opening import open_clip
 from vid2dae.video.reading.view import View
 from vid2dae.video.result import Track
 
@@ -44,13 +45,13 @@ def draw_video(track: Track, out: Path, simulated: Array | None, progress: bool)
         raise InputError(
             f"the simulated positions have shape {np.shape(simulated)}, and the track {track.xy.shape}"
         )
-    clip = Clip(track.source)
+    clip = open_clip(track.source, track.playback_rate)
     frames = _tracked_frames(clip, track)
     frames = counted(frames, f"Drawing {out.name}", len(track.t)) if progress else frames
     zoom = min(1.0, _LONGEST_SIDE / max(clip.width, clip.height))
     with closing(frames):
         drawn = (_drawn(frame.image, zoom, track, row, simulated) for row, frame in enumerate(frames))
-        write_video(out, drawn, track.playback_rate)
+        write_video(out, drawn, track.playback_rate, for_browsers=True)
 
 
 def _tracked_frames(clip: Clip, track: Track) -> Generator[Frame]:

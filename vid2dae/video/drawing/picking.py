@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from vid2dae.errors import InputError
 from vid2dae.video.geometry import Image
 from vid2dae.video.reading.clip import Clip
+from vid2dae.video.reading.opening import open_clip
 from vid2dae.video.request import MOST_MARKERS
 
 if TYPE_CHECKING:
@@ -30,16 +31,16 @@ def pick_points(clip: Clip, start: float, count: int | None) -> Points:
         from multiprocessing import get_context
 
         with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
-            return pool.submit(_pick, clip.path, start, count, True).result()
-    return _pick(clip.path, start, count, False)
+            return pool.submit(_pick, clip.path, clip.rate, start, count, True).result()
+    return _pick(clip.path, clip.rate, start, count, False)
 
 
-def _pick(path: Path, start: float, count: int | None, own_process: bool) -> Points:
+def _pick(path: Path, rate: float, start: float, count: int | None, own_process: bool) -> Points:
     if own_process:
         import os
 
         os.environ.pop("MPLBACKEND", None)  # the notebook's, which draws inline
-    with closing(Clip(path).frames(start)) as frames:
+    with closing(open_clip(path, rate).frames(start)) as frames:
         picture = next((frame.image[..., ::-1].copy() for frame in frames), None)
     if picture is None:
         raise InputError(f"{path} has no frame after --start {start:g}")
