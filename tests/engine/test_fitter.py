@@ -143,6 +143,9 @@ def test_an_unmeasured_state_with_a_known_start_and_a_measured_input():
     system = system_of(dynamics, "y", {"a": 1, "e": 0.5}, inputs=("u",), initial={"g": read("5")})
     fit = settle(Fit.begin(system, samples, np.c_[5 * np.exp(-t), y], 5), allowed=0.1)
     assert fit.estimates == approx([1.5, 0.3], rel=0.01)
+    model = assemble("generic", samples.series, [Finding(judge(select(fit)), np.arange(80), named=("a",))])
+    assert (model.inputs, model.parameters[0].value) == (("u",), fit["a"])
+    assert model.simulate()["y"].to_numpy() == approx(y, abs=0.02)
 
 
 def test_the_score_picks_the_true_friction_and_the_user_gets_what_was_checked():

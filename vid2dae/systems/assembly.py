@@ -15,9 +15,10 @@ from vid2dae.engine.verdict import Verdict, parting
 from vid2dae.errors import InputError
 from vid2dae.expr import elimination
 from vid2dae.expr.notation import DERIVATIVES, Notation
-from vid2dae.expr.tree import Name, Node, factors, names_in, product, spell, substituted, summands
+from vid2dae.expr.tree import Name, Node, factors, names_in, product, spell, summands
 from vid2dae.model import Model, parts
 from vid2dae.series import Array, Indices, TimeSeries
+from vid2dae.systems.recording import parameters, with_drives, written
 
 # Runners-up that are shown at most, and how far behind all but the first may be.
 _MOST_RIVALS, _FARTHEST = 3, 2 * CLOSE
@@ -36,11 +37,15 @@ def where_they_part(fit: Fit, rival: Fit) -> str:
 
 @dataclass(frozen=True, eq=False)
 class Finding:
-    """A verdict on some columns of the data. Its samples are these `rows` of the whole series."""
+    """A verdict on some columns of the data. Its samples are these `rows` of the whole series.
+
+    The parameters that are `named` are listed in the model, under those names.
+    """
 
     verdict: Verdict
     rows: Indices
     advice: Callable[[Fit, Fit], str] = where_they_part
+    named: tuple[str, ...] = ()
 
     @property
     def fit(self) -> Fit:
@@ -76,7 +81,8 @@ def assemble(
         for name, node in f.fit.system.observed.items()
         if written(f.fit, node) != Name(name)
     }
-    return Model(
+    runs = list(_runs(series, shown))
+    model = Model(
         status="none" if not shown else "partial" if failures else "ok",
         system=system,
         variables=series.names,
@@ -88,15 +94,12 @@ def assemble(
         dynamics=tuple(equation for finding in shown for equation in finding.dynamics),
         alternatives=tuple(sorted((r for f in shown for r in _alternatives(f)), key=lambda r: r.score or 0)),
         validation=_validation(series, shown, by_spread=system != "mechanics") if shown else None,
-        runs=tuple(_runs(series, shown)),
+        parameters=tuple(p for f in shown for p in parameters(f.fit, f.verdict.covariance, f.named)),
+        runs=tuple(run for run, _ in runs),
         warnings=tuple(failures),
         evidence=parts.Evidence(series, _simulated(series, shown) if shown else None),
     )
-
-
-def written(fit: Fit, node: Node) -> Node:
-    """The expression with the fitted numbers in place of the parameters."""
-    return substituted(node, {name: fit[name] for name in fit.system.parameters})
+    return with_drives(model, [(f.fit, f.rows) for f in shown], [rows for _, rows in runs])
 
 
 def coefficients(fit: Fit, node: Node, covariance: Array | None) -> tuple[parts.Coefficient, ...]:
@@ -184,8 +187,8 @@ def _validation(series: TimeSeries, findings: Sequence[Finding], by_spread: bool
     )
 
 
-def _runs(series: TimeSeries, findings: Sequence[Finding]) -> Iterator[parts.Run]:
-    """The stretches that every finding covers, with the states at the start of each."""
+def _runs(series: TimeSeries, findings: Sequence[Finding]) -> Iterator[tuple[parts.Run, Indices]]:
+    """The stretches that every finding covers, with the states at the start of each; and their rows."""
     if not findings:
         return
     labels = np.full((len(findings), len(series)), -1)
@@ -203,6 +206,5 @@ def _runs(series: TimeSeries, findings: Sequence[Finding]) -> Iterator[parts.Run
                     own, table[np.searchsorted(finding.rows, rows[0])].tolist(), strict=True
                 )
             }
-            yield parts.Run(
-                float(series.t[rows[0]]), float(series.t[rows[-1]]), initial, int(rows[-1] - rows[0] + 1)
-            )
+            start, end = series.t[rows[[0, -1]]].tolist()
+            yield parts.Run(start, end, initial, int(rows[-1] - rows[0] + 1)), rows
