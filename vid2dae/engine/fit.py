@@ -155,6 +155,11 @@ class Fit:
         resolvent = inverted(eye - growth * stiff[:, None, None])
         return 2 * resolvent - resolvent @ resolvent
 
+    @property
+    def midpoints(self) -> Array:
+        """(m - 1, d) the states halfway through each interval."""
+        return self._middle(self.node_slopes[..., -1], self.calming)
+
     def defects(self, calming: Array | None) -> Array:
         """(m - 1, d) how far each node is from where the one before leads."""
         x, h, f = self.states, self.mesh.steps[:, None], self.rates(self.states)
@@ -242,6 +247,16 @@ class Linear:
     def weighted(self, defects: Array) -> Array:
         """Other (m - 1, d) defects with this problem's weights."""
         return np.einsum("mij,mj->mi", self._weight, defects)
+
+    def left_by(self, defects: Array) -> Array:
+        """What no move of the states takes up of other (m - 1, d, c) defects: the rows of `seen`, `pushed`.
+
+        These are the columns that further terms in the rates would have.
+        """
+        count, defects = defects.shape[2], self._weight @ defects
+        response = self.projected(np.zeros((*self._sight.shape[:2], count)), defects)
+        pushed = defects - self._before @ response[:-1] - self._after @ response[1:]
+        return np.vstack([(-self._sight @ response[self._at]).reshape(-1, count), pushed.reshape(-1, count)])
 
     def projected(self, misses: Array, defects: Array) -> Array:
         """(m, d, c) the change of the states that best matches each of these columns."""
