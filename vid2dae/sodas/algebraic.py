@@ -15,12 +15,13 @@ from vid2dae.prepare.gaps import complete_rows, is_complete
 from vid2dae.prepare.noise import resolve_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.fitting import fit_relation
+from vid2dae.sodas.independence import Surface
 from vid2dae.sodas.invariants import find_invariants, without_level_sets
 from vid2dae.sodas.library import MOST_TERMS, polynomials
 from vid2dae.sodas.moments import Moments
 from vid2dae.sodas.paper import PaperSearch, each
 from vid2dae.sodas.refinement import Complexity, Reduction, Spectrum, spectra
-from vid2dae.sodas.regression import SCORES, check_solver
+from vid2dae.sodas.regression import check_solver
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.search import Search
 from vid2dae.sodas.smoothing import smooth
@@ -34,8 +35,6 @@ if TYPE_CHECKING:
 LEAST_ROWS = 6
 # A misfit this small is rounding error.
 EXACT_MISFIT = 0.01
-# Once this many long relations are doubtful, any further one would be too.
-MOST_ACCIDENTS = 2
 
 
 class AlgebraicFinder:
@@ -134,6 +133,10 @@ class AlgebraicFinder:
         """The relation on exactly these terms in the fitted data, with the first one's coefficient 1."""
         return fit_relation(self._windows, terms)
 
+    def _expected(self, moments: Moments) -> tuple[list[Relation], frozenset[str]]:
+        """For a domain to override: relations to accept first, and the variables that they fully explain."""
+        return [], frozenset()
+
     def _refine(self, rows: TimeSeries, library: list[Term]) -> None:
         """The loop of both methods: take the best relation, drop its most complex term, and repeat."""
         levels = {name: self.refit([variable(name), ONE]) for name in rows.names}
@@ -146,11 +149,22 @@ class AlgebraicFinder:
             return
         found = [relation for relation in given if relation.holds]
         moments = Moments(self._windows, library)
-        search = self._paper(rows) if self.method == "paper" else Search(moments, complexity)
+        expected, explained = self._expected(moments)
+        for law in expected:
+            if not self._has_enough(found) and (not given or Surface(self._windows, found).is_cut_by(law)):
+                found.append(law)
         reduction = Reduction(library, found, complexity)
-        while not self._has_enough(found) and (relation := search.propose(reduction, found)):
-            found.append(relation)
-            reduction = Reduction(library, found, complexity)
+        rest = [term for term in library if not term.variables & explained]
+        if not self._has_enough(found) and any(term.degree for term in rest):
+            open_ = Moments(self._windows, rest) if explained else moments
+            propose = (
+                partial(self._paper(rows).propose, open_)
+                if self.method == "paper"
+                else Search(open_, complexity).propose
+            )
+            while not self._has_enough(found) and (relation := propose(reduction, found)):
+                found.append(relation)
+                reduction = Reduction(library, found, complexity)
         if self.method == "auto" and rows.run[-1] > 0:
             # Where the count cut the search short, the relations it left would crowd a deeper library.
             terms = [t for t in library if t.degree <= 1] if len(found) == self.n_constraints else library
@@ -166,7 +180,8 @@ class AlgebraicFinder:
     def _has_enough(self, found: list[Relation]) -> bool:
         if self.n_constraints is not None:
             return len(found) >= self.n_constraints
-        return self.method == "auto" and sum(r.doubtful and r.is_long for r in found) >= MOST_ACCIDENTS
+        # After a long relation that may be an accident, any further one would be doubtful too.
+        return self.method == "auto" and any(r.doubtful and r.is_long for r in found)
 
     def _given(self, weights: Mapping[Term, float], complexity: Complexity) -> Relation:
         terms = complexity.sort([term for term, weight in weights.items() if weight])
@@ -206,7 +221,7 @@ class AlgebraicFinder:
         check_solver(self.solver)
         if self.method not in ("auto", "paper"):
             raise InputError(f"method must be 'auto' or 'paper', not {self.method!r}")
-        if self.score not in SCORES:
+        if self.score not in ("r2", "aic", "bic"):
             raise InputError(f"score must be 'r2', 'aic' or 'bic', not {self.score!r}")
         if self.n_constraints is not None and self.n_constraints < len(self.known):
             raise InputError(

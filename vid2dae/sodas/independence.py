@@ -8,15 +8,13 @@ from dataclasses import replace
 import numpy as np
 
 from vid2dae.series import Array
-from vid2dae.sodas.relation import Relation
+from vid2dae.sodas.relation import SIGNIFICANCE, Relation
 from vid2dae.sodas.windows import Windows
 
 # Gradients are compared at about this many rows.
 POINTS = 150
 # Newton steps that move a point onto the accepted relations, or to where a gradient vanishes.
 NEWTON_STEPS = 3
-# A quantity differs from zero if it exceeds this many standard errors.
-SIGNIFICANCE = 5.0
 # Bounds on the sine of the angle by which a gradient must leave the span of the others.
 LEAST_ANGLE, MOST_ANGLE = 1e-4, 0.2
 # A crossing matters if it lies within this many spreads of the data.
@@ -83,7 +81,7 @@ class Surface:
         outside = normal - self._span @ (self._span.mT @ normal)
         sines = np.linalg.norm(outside, axis=1) / np.linalg.norm(normal, axis=1).clip(TINY)
         touching = (r for r in (*self.accepted, relation) if r.variables & relation.variables)
-        error = max(np.max(r.stderr / np.abs(r.coefficients).clip(TINY)) for r in touching)
+        error = max(r.relative_error for r in touching)
         return bool(np.median(sines) > np.clip(SIGNIFICANCE * error, LEAST_ANGLE, MOST_ANGLE))
 
     def is_near_a_crossing(self, relation: Relation) -> bool:

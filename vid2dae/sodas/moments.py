@@ -5,11 +5,13 @@ coefficients are then the smallest generalized eigenvector of the library's Gram
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
-from vid2dae.expr.terms import Term
+from vid2dae.expr.terms import ONE, Term
 from vid2dae.series import Array, Indices
+from vid2dae.sodas.relation import BEYOND_ACCIDENT, Relation
 from vid2dae.sodas.stepwise import Support
 from vid2dae.sodas.windows import Windows
 
@@ -17,6 +19,10 @@ from vid2dae.sodas.windows import Windows
 ROUNDING = 1e-13
 # Systematic errors are smooth: however many windows there are, they count as this many independent ones.
 SYSTEMATIC_FREEDOM = 50
+# A set of terms is worth a closer look if its squared residual is within this factor of the noise.
+PROMISING = 3.0
+# ... and is a fair approximation within this factor.
+NEARLY = 12.0
 # Added to BIC's price of a term, so that about one search in a hundred gains a needless one.
 CAUTION = 2.0
 # Squaring this often raises a matrix to the 32nd power, which leaves only its dominant eigenvector.
@@ -30,6 +36,7 @@ class Moments:
 
     def __init__(self, windows: Windows, terms: Sequence[Term], *, per_run: bool = False) -> None:
         self.windows, self.terms, self.per_run = windows, list(terms), per_run
+        self.index = {term: j for j, term in enumerate(terms)}
         means = np.array([windows.mean(windows.unbiased(term)) for term in terms])
         weights = _trust(windows, terms)
         self.sizes = np.sqrt(means**2 @ (weights * windows.sizes))
@@ -67,6 +74,28 @@ class Moments:
         """Minus twice the log likelihood, with the noise's scale left free, plus the terms' price."""
         rows = np.asarray(supports, np.intp).reshape(len(supports), -1)
         return self.weight * np.log(self.ratios(rows)) + self.price[rows].sum(axis=1)
+
+    def may_be_accident(self, relation: Relation, library: Sequence[Term]) -> bool:
+        """Whether a long sum still nearly vanishes with a term swapped for another as simple."""
+        if not relation.is_long or relation.relative_error < BEYOND_ACCIDENT:
+            return False
+        support = {self.index[term] for term in relation.terms if term in self.index}
+        swaps = [
+            (*(support - {i}), j)
+            for j in self.positions(library)
+            for i in support
+            if j not in support and 0 < self.terms[j].degree <= self.terms[i].degree
+        ]
+        return bool(swaps) and bool(self.ratios(np.array(swaps)).min() < NEARLY)
+
+    def positions(self, library: Sequence[Term]) -> list[int]:
+        """Of its terms that stand clear of the noise. Any other would complete a long set into a relation."""
+        return sorted(self._clear.intersection(map(self.index.get, library)))
+
+    @cached_property
+    def _clear(self) -> set[int]:
+        alone = self.ratios(np.arange(len(self.terms))[:, None])
+        return {j for j, term in enumerate(self.terms) if alone[j] > PROMISING or term == ONE}
 
 
 def run_means(means: Array, weights: Array, run: Indices) -> Array:

@@ -1,42 +1,33 @@
-"""The paper's search for the next relation: fit each term against the rest, and keep the best score."""
+"""The paper's search (Jayadharan et al., Algorithm 1), with the settings of its authors' scripts.
+
+Each term is fitted against the rest by LASSO, and the shrunken fits are ranked by their score. Shrinkage is
+what keeps accidents down: after a refit, any long sum of smooth curves scores as well as a true relation.
+"""
 
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 
-from vid2dae.expr.terms import Term, Values, common_factor
+from vid2dae.expr.terms import ONE, Term, Values, common_factor
 from vid2dae.series import Array
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.independence import Surface
-from vid2dae.sodas.refinement import Reduction
-from vid2dae.sodas.regression import EXACT, Design, SparseFit, sparse_fit
+from vid2dae.sodas.moments import ROUNDING, Moments
+from vid2dae.sodas.refinement import Complexity, Reduction
+from vid2dae.sodas.regression import ALPHAS, THRESHOLDS, Design, sparse_fit
 from vid2dae.sodas.relation import Relation
 from vid2dae.sodas.windows import Windows
-
-# Past this condition number a library is singular, whether or not a refinement seems to improve it.
-SINGULAR = 1e8
-# The front of error against terms is past its knee once a term gains less than this factor,
-# unless more than this share of the variance is still unexplained.
-STEEP, POOR = 5.0, 1e-3
 
 T = TypeVar("T")
 
 
-def each(job: Callable[..., T], cases: Iterable[tuple[Any, ...]], n_jobs: int | None) -> list[T]:
-    """`job(*case)` for each case. joblib is loaded only if processes may be wanted."""
-    if n_jobs is None and "joblib" not in sys.modules:
-        return [job(*case) for case in cases]
-    from joblib import Parallel, delayed
-
-    return list(Parallel(n_jobs)(delayed(job)(*case) for case in cases))
-
-
 @dataclass
 class PaperSearch:
-    """Algorithm 1 of the paper on `smoothed` values. The final refit and its test use the raw `windows`."""
+    """Algorithm 1 on `smoothed` values. The final refit and its test use the raw `windows`."""
 
     windows: Windows
     smoothed: Values
@@ -46,59 +37,96 @@ class PaperSearch:
     score: str
     condition_gain: float | None  # None: the count is given, so the condition number stops nothing
     n_jobs: int | None
+    _fitted: dict[tuple[Term, ...], Relation] = field(default_factory=dict)
 
-    def propose(self, reduction: Reduction, accepted: Sequence[Relation]) -> Relation | None:
-        library = reduction.library
-        design = self._design(library)
-        fronts = each(
-            design.front, ((j, self.solver, self.alpha, self.threshold) for j in design.varying), self.n_jobs
-        )
-        found = [
-            (fit, _reduced(self._terms(library, j, fit)))
-            for j, front in zip(design.varying, fronts, strict=True)
-            for fit in front
-            if any(fit.coefficients[design.varying])
-        ]
-        if not found:
-            return None
-        found, surface = _up_to_the_knee(found), Surface(self.windows, accepted)
-        # Past the point at which only noise is left, a longer fit scores higher by fitting that noise.
-        for length in sorted({max(fit.size, 2) for fit, _ in found}):
-            # Exact relations tie in R², and the simplest of them is taken.
-            _, terms = max(
-                (pair for pair in found if pair[0].size <= length),
-                key=lambda f: (f[0].score(self.score), -len(f[1]), -sum(t.degree for t in f[1])),
-            )
-            relation = fit_relation(self.windows, reduction.complexity.sort(terms))
-            if is_sound := relation.holds and surface.is_cut_by(relation):
-                break
-        if self.condition_gain is not None:
-            before = self._condition(library)
-            after = Reduction(reduction.steps[0][1], [*accepted, relation], reduction.complexity).library
-            if not is_sound or before < min(SINGULAR, self.condition_gain * self._condition(after)):
-                return None
-        return replace(relation, doubtful=not is_sound)
+    def propose(
+        self, moments: Moments, reduction: Reduction, accepted: Sequence[Relation]
+    ) -> Relation | None:
+        """The best-ranked relation that holds within the noise and is new.
+
+        That test stands where the authors' scripts compare each winner with the known answer.
+        """
+        surface, winner = Surface(self.windows, accepted), None
+        for relation in self.ranking(reduction, accepted):
+            if relation.holds and surface.is_cut_by(relation):
+                if not self._improves(reduction, [*accepted, relation]):
+                    return None
+                return replace(relation, doubtful=moments.may_be_accident(relation, reduction.library))
+            winner = winner or replace(relation, doubtful=True)
+        return winner if self.condition_gain is None else None
+
+    def ranking(self, reduction: Reduction, accepted: Sequence[Relation]) -> Iterator[Relation]:
+        """The candidates, in the order in which the authors would take them.
+
+        Conservation laws come first, from the linear terms with an intercept. Once there is one, the whole
+        library is fitted without an intercept. Weaker penalties follow only if all that is passed over.
+        """
+        library = tuple(reduction.library)
+        linear = tuple(term for term in library if term.degree <= 1)
+        wholes = [library, tuple(term for term in library if term != ONE)]
+        if any(relation.leading.degree == 1 for relation in accepted):
+            wholes.reverse()
+        design = cache(self._design)
+        seen: set[Relation] = set()
+        for alpha in ALPHAS if self.alpha is None and self.solver == "lasso" else [self.alpha]:
+            threshold = min(THRESHOLDS[0], alpha or 1.0) if self.threshold is None else self.threshold
+            for stage, terms in enumerate([linear, *wholes]):
+                for chosen in self._by_score(terms, design(terms), alpha, threshold) if terms else ():
+                    relation = self._refit(chosen, reduction.complexity, threshold)
+                    if relation not in seen and (stage or relation.is_sum):
+                        seen.add(relation)
+                        yield relation
+
+    def _by_score(
+        self, library: Sequence[Term], design: Design, alpha: float | None, threshold: float
+    ) -> Iterator[list[Term]]:
+        """Each term with those that fit it, the best fit first."""
+        cases = ((j, self.solver, alpha, threshold, self.score) for j in design.varying)
+        fits = zip(each(design.scored, cases, self.n_jobs), design.varying, strict=True)
+        for (_, support), target in sorted(fits, key=lambda fit: -fit[0][0]):
+            if set(support) - set(design.intercept):
+                yield [library[j] for j in (target, *support)]
+
+    def _refit(self, terms: list[Term], complexity: Complexity, threshold: float) -> Relation:
+        """The relation on the raw samples, without common factors or negligible terms.
+
+        The scripts' last threshold is in the data's units. A weight within its own error has no units.
+        """
+        factor = common_factor(terms)
+        key = tuple(complexity.sort([term / factor for term in terms]))
+        if key not in self._fitted:
+            self._fitted[key] = fit_relation(self.windows, key)
+        relation = self._fitted[key]
+        parts = {t: abs(w) * np.std(t.evaluate(self.smoothed)) for w, t in relation.combination if t != ONE}
+        least = min(parts, key=parts.__getitem__)
+        if relation.is_long and (
+            parts[least] < threshold * max(parts.values()) or not relation.needs_each_term
+        ):
+            return self._refit([term for term in key if term != least], complexity, threshold)
+        return relation
 
     def explain(self, target: Term, candidates: Sequence[Term]) -> Relation:
         """The relation of one target within its restricted library."""
         library = list(dict.fromkeys([target, *candidates]))
-        fit = self._design(library).fit(0, self.solver, self.alpha, self.threshold)
-        relation = fit_relation(self.windows, self._terms(library, 0, fit))
+        weights = self._design(library).fit(0, self.solver, self.alpha, self.threshold)
+        relation = fit_relation(self.windows, [target, *(library[j] for j in np.flatnonzero(weights))])
         return replace(relation, doubtful=not relation.holds)
 
     def _design(self, library: Sequence[Term]) -> Design:
         return Design(np.column_stack([term.evaluate(self.smoothed) for term in library]))
 
-    @staticmethod
-    def _terms(library: Sequence[Term], target: int, fit: SparseFit) -> list[Term]:
-        return [library[j] for j in (target, *np.flatnonzero(fit.coefficients).tolist())]
+    def _improves(self, reduction: Reduction, relations: Sequence[Relation]) -> bool:
+        """Algorithm 1's reason to go on: the condition number falls, or the library is still singular."""
+        if self.condition_gain is None:
+            return True
+        refined = Reduction(reduction.steps[0][1], relations, reduction.complexity)
+        before, after = self._condition(reduction.library), self._condition(refined.library)
+        return before**2 * ROUNDING > 1 or before > self.condition_gain * after
 
     def _condition(self, library: Sequence[Term]) -> float:
         matrix = np.column_stack([term.evaluate(self.smoothed) for term in library] or [np.ones(1)])
         lengths = np.linalg.norm(matrix, axis=0)
-        return float(
-            min(np.linalg.cond(matrix / np.where(lengths > 0, lengths, 1.0)), 1 / np.finfo(float).eps)
-        )
+        return float(np.linalg.cond(matrix / np.where(lengths > 0, lengths, 1.0)))
 
 
 def fit_rate(
@@ -113,20 +141,10 @@ def fit_rate(
     return weights, covariance, float(np.linalg.norm(residual) / (np.linalg.norm(rate) + 1e-300))
 
 
-def _up_to_the_knee(found: list[tuple[SparseFit, list[Term]]]) -> list[tuple[SparseFit, list[Term]]]:
-    """The fits no longer than the first knee of the Pareto front of all of them.
+def each(job: Callable[..., T], cases: Iterable[tuple[Any, ...]], n_jobs: int | None) -> list[T]:
+    """`job(*case)` for each case. joblib is loaded only if processes may be wanted."""
+    if n_jobs is None and "joblib" not in sys.modules:
+        return [job(*case) for case in cases]
+    from joblib import Parallel, delayed
 
-    Past it lie such things as the square of a true relation, whose R² is higher still.
-    """
-    lengths = np.array([max(fit.size, 2) for fit, _ in found])
-    errors = np.array([fit.unexplained for fit, _ in found])
-    steps = np.unique(lengths)
-    front = np.array([errors[lengths <= length].min() for length in steps])
-    flat = np.append(front[1:] * STEEP > front[:-1], True) & (front < max(POOR, front[-1] * STEEP))
-    knee = steps[np.argmax(front <= EXACT if front[-1] <= EXACT else flat)]
-    return [pair for pair, length in zip(found, lengths, strict=True) if length <= knee]
-
-
-def _reduced(terms: Sequence[Term]) -> list[Term]:
-    factor = common_factor(terms)
-    return [term / factor for term in terms]
+    return list(Parallel(n_jobs)(delayed(job)(*case) for case in cases))

@@ -1,20 +1,16 @@
 """Sets of terms that nearly sum to zero, gathered from a library and kept in order of simplicity."""
 
-from collections.abc import Container, Iterable, Sequence
+from collections.abc import Container, Iterable
 from itertools import combinations
 from math import comb
 
 import numpy as np
 
-from vid2dae.expr.terms import ONE, Term
+from vid2dae.expr.terms import ONE
 from vid2dae.series import Indices, Mask
-from vid2dae.sodas.moments import Moments
+from vid2dae.sodas.moments import PROMISING, Moments
 from vid2dae.sodas.stepwise import Support, stepwise
 
-# A set of terms is worth a closer look if its squared residual is within this factor of the noise.
-PROMISING = 3.0
-# ... and is a fair approximation within this factor.
-NEARLY = 12.0
 # A relation needs this many windows for each term; with fewer, something always fits.
 WINDOWS_PER_TERM = 4
 # No relation has more terms than a general quadric in four variables, nor is pruned from more than this.
@@ -47,21 +43,14 @@ class Pool:
 
     def __init__(self, moments: Moments) -> None:
         self.moments, self.terms = moments, moments.terms
-        self.index = {term: j for j, term in enumerate(self.terms)}
+        self.index = moments.index
         self._constant = (self.index[ONE],) if ONE in self.index else ()
         self._most = int(np.clip(moments.freedom // WINDOWS_PER_TERM, 3, MOST_TERMS))
         self._costs: dict[Support, float] = {}  # of every set ever offered
         self._ranks: dict[Support, tuple[float, float, Support]] = {}  # of those not yet discarded
         self._explored: set[Support] = set()
-        # A term that is nearly zero would complete any long set into a relation, so it is only paired.
-        alone = moments.ratios(np.arange(len(self.terms))[:, None])
-        self._usable = [j for j, term in enumerate(self.terms) if alone[j] > PROMISING or term == ONE]
         self._grow(list(range(len(self.terms))), 2)
-        self.deepen([j for j in self._usable if self.terms[j].degree <= 1])
-
-    def positions(self, library: Sequence[Term]) -> list[int]:
-        remaining = set(library)
-        return [j for j in self._usable if self.terms[j] in remaining]
+        self.deepen(moments.positions([term for term in self.terms if term.degree <= 1]))
 
     def variables(self, support: Iterable[int]) -> frozenset[str]:
         return frozenset().union(*(self.terms[j].variables for j in support))
@@ -95,16 +84,6 @@ class Pool:
         )
         handicaps = sorted((self._handicap(other, support), other) for other in others)
         return [other for handicap, other in handicaps if handicap < CLEAR_MARGIN]
-
-    def is_crowded(self, support: Support, among: list[int]) -> bool:
-        """Whether a term can be swapped for another as simple, and the sum still be nearly zero."""
-        swaps = [
-            (*(k for k in support if k != i), j)
-            for i in support
-            for j in among
-            if j not in support and 0 < self.terms[j].degree <= self.terms[i].degree
-        ]
-        return bool(swaps) and bool(self.moments.ratios(np.array(swaps)).min() < NEARLY)
 
     def _handicap(self, other: Support, support: Support) -> float:
         """How much less likely `other` is than `support`, as a cost."""

@@ -11,6 +11,10 @@ from vid2dae.sodas.windows import slope
 
 # A true relation fails the test this rarely by chance.
 FALSE_REJECTION = 1e-4
+# Any other quantity differs from zero if it exceeds this many standard errors.
+SIGNIFICANCE = 5.0
+# Weights with a relative error this small are no accident.
+BEYOND_ACCIDENT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,16 @@ class Relation:
         return np.sqrt(np.abs(np.diag(self.covariance)))
 
     @property
+    def relative_error(self) -> float:
+        """Of the least certain weight."""
+        return float(np.max(self.stderr / np.abs(self.coefficients).clip(np.finfo(float).tiny)))
+
+    @property
+    def needs_each_term(self) -> bool:
+        """Whether every weight clearly differs from zero."""
+        return SIGNIFICANCE * self.relative_error < 1
+
+    @property
     def variables(self) -> frozenset[str]:
         return frozenset().union(*(term.variables for term in self.terms))
 
@@ -61,6 +75,11 @@ class Relation:
     def is_long(self) -> bool:
         """Whether more than two of its terms vary: enough to approximate smooth data by accident."""
         return sum(term.degree > 0 for term in self.terms) > 2
+
+    @property
+    def is_sum(self) -> bool:
+        """Whether it is linear with positive weights, as a conservation law is."""
+        return all(term.degree == 1 and weight > 0 for weight, term in self.combination if term.degree)
 
     @property
     def combination(self) -> Combination:

@@ -4,21 +4,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
-import numpy as np
-
 from vid2dae.expr.terms import ONE, Term, common_factor
 from vid2dae.sodas.fitting import fit_relation
 from vid2dae.sodas.independence import Surface, leaves_freedom
 from vid2dae.sodas.moments import Moments
 from vid2dae.sodas.pool import Pool
 from vid2dae.sodas.refinement import Complexity, Reduction
-from vid2dae.sodas.relation import Relation
+from vid2dae.sodas.relation import BEYOND_ACCIDENT, Relation
 from vid2dae.sodas.stepwise import Support
 
 # A relation is doubtful if its misfit is less likely than this, or a coefficient's relative error larger.
 STRAINED, BARELY_NEEDED = 0.005, 0.15
-# Coefficients this precise are no accident.
-BEYOND_ACCIDENT = 1e-5
 # Only this many of the nearest sets are fitted as possible rivals.
 MOST_RIVALS = 8
 # After this many doubtful candidates or fits in one round, what is left in the pool is less certain still.
@@ -34,7 +30,7 @@ class Search:
 
     def propose(self, reduction: Reduction, accepted: Sequence[Relation]) -> Relation | None:
         """The most certain relation that is independent of those `accepted`."""
-        active = self.pool.positions(reduction.library)
+        active = self.moments.positions(reduction.library)
         surface = Surface(self.moments.windows, accepted)
         found = self._best(active, surface, reduction)
         if found is None or found.doubtful or found.is_long:
@@ -99,12 +95,12 @@ class Search:
         self, relation: Relation, support: Support, active: list[int], surface: Surface, reduction: Reduction
     ) -> Relation:
         """Mark a relation doubtful if a term is barely needed, or other terms would do as well."""
-        error = np.max(relation.stderr / np.abs(relation.coefficients))
+        error = relation.relative_error
         if error < BEYOND_ACCIDENT:
             return relation
         rivals = tuple(self._rivals(relation, support, active, surface, reduction))
         weak = error > BARELY_NEEDED or relation.p_value < STRAINED
-        doubtful = weak or rivals or (relation.is_long and self.pool.is_crowded(support, active))
+        doubtful = weak or rivals or self.moments.may_be_accident(relation, reduction.library)
         return replace(relation, doubtful=bool(doubtful), rivals=rivals)
 
     def _rivals(

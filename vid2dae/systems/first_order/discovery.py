@@ -42,7 +42,7 @@ DIGITS = 9
 
 
 def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
-    finder = _finder(series, options)
+    finder = _finder(series, options, priors)
     series = _without_empty_runs(series)
     cleaned, noise, outliers = clean(series)
     finder.noise = noise
@@ -59,10 +59,10 @@ def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
     return assemble(_best_draft(findings, options, priors), series, finder, options, priors, outliers)
 
 
-def _finder(series: TimeSeries, options: Options) -> AlgebraicFinder:
+def _finder(series: TimeSeries, options: Options, priors: Priors) -> AlgebraicFinder:
     if empty := [name for name in series.names if not np.isfinite(series[name]).any()]:
         raise InputError(f"{series.source} has no values of {', '.join(empty)}; leave it out (--states)")
-    return AlgebraicFinder(
+    return priors.finder(
         polynomials(series.names, DEGREE if options.degree is None else options.degree),
         n_constraints=options.constraints,
         known=[as_weights(text, series.names) for text in options.known],

@@ -27,6 +27,7 @@ class Findings:
 
 class Priors:
     system = "generic"
+    finder = AlgebraicFinder
     counts_particles = False  # whether conservation laws have whole-numbered weights
 
     def restate(self, findings: Findings, finder: AlgebraicFinder) -> Findings:

@@ -9,7 +9,7 @@ import numpy as np
 from vid2dae.expr.terms import ONE, Term, variable
 from vid2dae.series import TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
-from vid2dae.sodas.relation import Relation
+from vid2dae.sodas.relation import BEYOND_ACCIDENT, Relation
 
 # Weights this close to one count each species once, which an accident would hardly do.
 UNIT = 0.05
@@ -30,8 +30,7 @@ class Binding:
 
 def pools(relations: Sequence[Relation]) -> list[frozenset[str]]:
     """The species of each conservation law (a sum with positive weights), the smallest first."""
-    laws = (r for r in relations if r.leading.degree == 1 and r.holds and not r.doubtful)
-    found = (r.variables for r in laws if all(weight > 0 for weight, term in r.combination if term != ONE))
+    found = (r.variables for r in relations if r.is_sum and r.holds and not r.doubtful)
     return sorted((group for group in found if len(group) > 1), key=len)
 
 
@@ -65,12 +64,16 @@ def bindings(
 def restate(finder: AlgebraicFinder) -> tuple[list[Relation], list[Relation]]:
     """A fitted finder's relations and invariants, as a chemist would believe and write them."""
     relations, invariants = (
-        [replace(r, doubtful=False) if r.doubtful and _is_plain_sum(r) else r for r in found]
+        [
+            replace(r, doubtful=False) if r.doubtful and _is_plain_sum(r) and not _is_contested(r) else r
+            for r in found
+        ]
         for found in (finder.relations_, finder.invariants_)
     )
-    relations = [_as_law(relation, relations, finder) for relation in relations]
     groups = pools([*relations, *invariants])
     relations = [_as_binding(relation, groups, relations, finder) for relation in relations]
+    if any(map(is_binding, relations)):
+        relations = [r if _is_plausible(r, groups) else replace(r, doubtful=True) for r in relations]
     return relations, [_as_sum(invariant, relations) for invariant in invariants]
 
 
@@ -79,16 +82,19 @@ def _is_plain_sum(relation: Relation) -> bool:
     return relation.leading.degree == 1 and relation.holds and is_plain
 
 
-def _as_law(relation: Relation, found: list[Relation], finder: AlgebraicFinder) -> Relation:
-    """The enzyme's conservation law, if this relation is that law combined with a binding relation."""
-    for other in found if relation.leading.degree == 2 and not is_binding(relation) else ():
-        if is_binding(other) and relation.variables < other.variables:
-            laws = (
-                finder.refit([other.terms[1], variable(name), ONE])
-                for name in sorted(other.leading.variables)
-            )
-            return next(filter(_is_plain_sum, laws), relation)
-    return relation
+def _is_contested(law: Relation) -> bool:
+    """Whether a rival is a sum of species as well."""
+    return any(max(term.degree for term in terms) == 1 for terms in law.rivals)
+
+
+def _is_plausible(relation: Relation, groups: Sequence[frozenset[str]]) -> bool:
+    """Whether it is exact, a conservation law, a binding, or an equilibrium within or outside the pools.
+
+    Anything else is what similar values of Km, or runs that all start alike, give by accident.
+    """
+    is_apart = all(relation.variables <= group or not relation.variables & group for group in groups)
+    is_lawlike = is_apart and (relation.is_sum or len(relation.terms) == 2)
+    return relation.relative_error < BEYOND_ACCIDENT or is_binding(relation) or is_lawlike
 
 
 def _as_sum(invariant: Relation, relations: list[Relation]) -> Relation:
@@ -116,7 +122,7 @@ def _as_binding(
         finder.refit([variable(substrate) * variable(enzyme), variable(bound)])
         for group in groups
         if len(outside := relation.variables - group) == 1
-        for substrate in outside
+        for substrate in outside.difference(*groups)
         for enzyme, bound in permutations(sorted(group), 2)
     ]
     taken = {other.terms for other in found}

@@ -16,6 +16,7 @@ from vid2dae.systems.first_order.priors import Findings, Priors
 from vid2dae.systems.first_order.system import Rule, System
 from vid2dae.systems.first_order.ties import Tie
 from vid2dae.systems.reactions.bindings import UNIT, Binding, bindings, restate
+from vid2dae.systems.reactions.enzyme_laws import EnzymeFinder
 from vid2dae.systems.reactions.transients import after_transient
 
 # A product formed within this share of the rate at which the substrate goes is formed one for one.
@@ -26,6 +27,7 @@ STEP = 1e-6
 
 class Enzymes(Priors):
     system = "reactions"
+    finder = EnzymeFinder
     counts_particles = True
 
     def restate(self, findings: Findings, finder: AlgebraicFinder) -> Findings:
