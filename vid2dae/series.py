@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
@@ -18,6 +19,15 @@ if TYPE_CHECKING:
 Array: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 Indices: TypeAlias = NDArray[np.intp]
+
+_WORD = re.compile(r"[A-Z]?[^\W\d_A-Z]+|[A-Z]+(?![^\W\d_A-Z])")
+_ANGLE = {"angle", "theta", "θ", "winkel", "ángulo", "angulo", "angolo", "ângulo", "hoek", "угол"}
+_NO_ANGLE = {"d", "dt", "dot", "ddot", "rate", "vel", "velocity", "speed", "acc", "accel", "acceleration"}
+_NO_ANGLE |= {"sin", "cos", "temp", "temperature"}
+_ANGLE_UNITS = {
+    **dict.fromkeys(["rad", "rads", "radian", "radians"], "rad"),
+    **dict.fromkeys(["deg", "degree", "degrees", "°", "º", "grad", "grados", "degrés"], "deg"),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +80,16 @@ class TimeSeries:
     @property
     def run_count(self) -> int:
         return int(self.run[-1]) + 1 if len(self.run) else 0
+
+    def angle_unit(self, name: str) -> str | None:
+        """Either "rad" or "deg" for an angle, "" for one whose heading gives no unit; else None."""
+        heading = f"{self.labels.get(name, name)} {name}"
+        words = {word.lower() for word in _WORD.findall(heading)}
+        unit = self.units.get(name, "").lower().rstrip(".")
+        stated = {_ANGLE_UNITS.get(text) for text in ([unit] if unit else words)} - {None}
+        if words & _NO_ANGLE or (unit and not stated) or not (unit or words & _ANGLE):
+            return None
+        return stated.pop() if stated else ""
 
     def runs(self) -> Iterator[slice]:
         """The rows of each run."""

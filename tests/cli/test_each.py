@@ -90,3 +90,22 @@ def test_clips_are_tracked_in_parallel_past_a_bad_one_and_not_twice(run, clip):
     again = run("track", "a.avi", "b.avi", "-o", "tracks", "--resume")
     assert again.exit_code == 0 and again.stdout.startswith("b.avi") and "a.avi" not in again.stdout
     assert Path("tracks/b.csv").read_text() == Path("tracks/a.csv").read_text()
+
+
+def test_each_run_of_a_table_gets_its_own_row_and_model(run, swing):
+    lengths = {"long": 1.5, "short": 0.5, "unused": 1.0}
+    runs = [swing(length).assign(trial=name, **{"L (m)": length}) for name, length in lengths.items()]
+    pd.concat([*runs, runs[0][:3].assign(trial="cut")]).to_csv("lab.csv", index=False)
+    words = ["discover", "--each-run", "lab.csv", "--only", "long,short,cut", "--json", "models"]
+    done = run(*words)
+    summary = pd.read_csv("summary.csv")
+    assert summary[["input", "run", "status"]].to_numpy().tolist() == [
+        ["lab.csv", "long", "ok"],
+        ["lab.csv", "short", "ok"],
+        ["lab.csv", "cut", "error"],
+    ]
+    periods = 2 * np.pi * np.sqrt(summary["L (m)"][:2] / 9.81)
+    assert summary["period (s)"][:2].tolist() == pytest.approx(periods, rel=2e-3)
+    assert "Error: lab.csv, run cut" in done.stderr
+    assert Model.load("models/lab-short.json").provenance["options"]["only"] == ["short"]
+    assert "Skipping 2 of 3" in run(*words, "--resume").stderr

@@ -214,9 +214,10 @@ def test_joined_files_without_time_are_runs(swing, loaded):
     assert np.bincount(loaded(swing[["x", "y"]].to_csv(index=False) * 2).series.run).tolist() == [50, 50]
 
 
-def test_a_table_on_its_side_is_refused(swing, loaded):
+def test_a_table_on_its_side_is_read_only_if_its_rows_are_named(swing, loaded, same):
+    same(loaded(swing.T.to_csv(header=False)), swing)
     with pytest.raises(InputError, match="transpose"):
-        loaded(swing.T.to_csv(header=False))
+        loaded(swing.T.to_csv(header=False, index=False))
 
 
 def test_a_column_of_mostly_text_is_not_lost_in_silence(swing, loaded):

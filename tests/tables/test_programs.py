@@ -225,10 +225,10 @@ def test_workbook_with_two_tables_asks_which(swing, tmp_path, same):
     path = tmp_path / "lab.xlsx"
     with pd.ExcelWriter(path) as book:
         swing.to_excel(book, sheet_name="Long", index=False)
-        swing[:20].to_excel(book, sheet_name="Short", index=False)
+        swing[:20][["t", "x"]].to_excel(book, sheet_name="Short", index=False)
     with pytest.raises(InputError, match=r'"Long", "Short".*--sheet'):
         load(path)
-    same(load(path, sheet="short"), swing[:20])
+    same(load(path, sheet="short"), swing[:20][["t", "x"]])
 
 
 def test_workbook_date_times(swing, tmp_path, same):

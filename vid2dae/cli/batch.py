@@ -91,8 +91,10 @@ def failure(source: Path, error: Exception) -> Failure:
     return Failure(naming(source, message))
 
 
-def naming(source: Path, message: str) -> str:
-    return message if source.name in message else f"{source}: {message}"
+def naming(source: Path, message: str, title: str = "") -> str:
+    """The message with the input in front, or with `title` for it, unless it is already named."""
+    is_named = source.name in message or (title and Path(title).name in message)
+    return message if is_named else f"{title or source}: {message}"
 
 
 def run_all(

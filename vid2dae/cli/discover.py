@@ -77,6 +77,7 @@ def _search_options(command: Command) -> Command:
 @section(
     "Batches",
     click.option("--each", is_flag=True, help="Analyse each input on its own, and write one summary table."),
+    click.option("--each-run", is_flag=True, help="The same for each run of each input, such as each well."),
     click.option(
         "--summary", type=OUTPUT, metavar="OUT", help="The table for --each. [default: summary.csv]"
     ),
@@ -99,7 +100,7 @@ def discover(
         outputs=Outputs(values.pop("json"), values.pop("report"), values.pop("overlay")),
         command=command_line("vid2dae", *ctx.obj),
     )
-    if each:
+    if each or values["each_run"]:
         from vid2dae.cli.each import discover_each
 
         ctx.exit(discover_each(analysis, force=force, **values))

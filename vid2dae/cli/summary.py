@@ -1,8 +1,7 @@
-"""The table that `discover --each` writes: one row for each input."""
+"""The table that `discover --each` writes: one row for each input, or for each run."""
 
 import time
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -78,13 +77,26 @@ def earlier_rows(path: Path) -> dict[str, Row] | None:
 class Summary:
     """Rows in the order of the inputs, whatever the order in which they finish."""
 
-    def __init__(self, path: Path, sources: Sequence[Path]) -> None:
+    def __init__(self, path: Path) -> None:
         self._path = path
-        self._rows: dict[Path, Row] = {source: {} for source in sources}
+        self._rows: dict[Path, Row] = {}
+        self._facts: dict[Path, Row] = {}
         self._saved = -float("inf")
 
+    @property
+    def sources(self) -> list[Path]:
+        return list(self._rows)
+
+    def expect(self, source: Path, facts: Row) -> None:
+        """Keep a place for a row, which starts with `facts`: its input, and any run's conditions."""
+        self._rows[source], self._facts[source] = {}, facts
+
+    def title(self, source: Path) -> str:
+        facts = self._facts[source]
+        return f"{facts['input']}, run {facts['run']}" if "run" in facts else facts["input"]
+
     def add(self, source: Path, row: Row) -> None:
-        self._rows[source] = {**row, "input": str(source)}
+        self._rows[source] = self._facts[source] | row | self._facts[source]
 
     def save(self) -> None:
         """Write the rows so far. With none, an earlier summary is left alone."""
@@ -108,7 +120,7 @@ class Summary:
         frame = self._frame()
         figures = frame.select_dtypes("number").dropna(axis=1, how="all").columns
         shown = [name for name in figures if not str(name).endswith(STDERR)][:MOST_SHOWN]
-        columns = [[name, *frame[name]] for name in ("input", "status")]
+        columns = [[name, *frame[name].fillna("")] for name in ("input", "run", "status") if name in frame]
         columns += [
             [name, *("" if pd.isna(value) else f"{value:.5g}" for value in frame[name])] for name in shown
         ]
@@ -118,7 +130,8 @@ class Summary:
     def _frame(self) -> pd.DataFrame:
         rows = [row for row in self._rows.values() if row]
         middle = dict.fromkeys(k for row in rows for k in row if k not in FIRST_COLUMNS + LAST_COLUMNS)
-        return pd.DataFrame(rows, columns=[*FIRST_COLUMNS, *middle, *LAST_COLUMNS])
+        first = [FIRST_COLUMNS[0], *(["run"] if "run" in middle else []), *FIRST_COLUMNS[1:]]
+        return pd.DataFrame(rows, columns=list(dict.fromkeys([*first, *middle, *LAST_COLUMNS])))
 
 
 def _encodable(cell: Any) -> Any:

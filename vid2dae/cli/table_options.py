@@ -16,7 +16,14 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "decimal": {"type": click.Choice([".", ","]), "help": "The decimal mark, where 1,234 is ambiguous."},
     "encoding": {"metavar": "NAME", "help": "The table's text encoding, such as cp1251."},
     "date_order": {"type": click.Choice(["dmy", "mdy"]), "help": "How to read a date such as 01/02/2024."},
-    "sheet": {"metavar": "NAME", "help": "The sheet of a workbook."},
+    "sheet": {"metavar": "NAME", "help": "The sheets of a workbook (names or Exp*)."},
+    "take_as": {"type": click.Choice(["runs", "states"]), "help": "What like columns or tables are."},
+    "only": {"metavar": "RUN,...", "help": "Use only these wells or runs (names or A*)."},
+    "keep_clipped": {
+        "is_flag": True,
+        "default": None,
+        "help": "Keep samples at the end of a sensor's range.",
+    },
 }
 
 
@@ -30,4 +37,4 @@ def table_options(command: Command) -> Command:
 def take_table_options(values: MutableMapping[str, Any]) -> dict[str, Any]:
     """Remove the table options from a command's arguments, and return those that were given."""
     taken = {name: values.pop(name, None) for name in _OPTIONS}
-    return {name: value for name, value in taken.items() if value is not None}
+    return {name: value for name, value in taken.items() if value not in (None, False)}

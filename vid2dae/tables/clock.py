@@ -12,6 +12,7 @@ from vid2dae.tables.hints import Hints
 from vid2dae.tables.markers import axis_of
 from vid2dae.tables.table import Column, called, listing, quoted
 from vid2dae.tables.vocabulary import (
+    AGES,
     COUNTER,
     DATE,
     SECONDS_PER,
@@ -131,7 +132,10 @@ def _named(columns: Sequence[Column]) -> Column | None:
             timed = not TIME.isdisjoint(column.words) or time_unit_named(column.unit) not in (None, "frame")
             if (timed and advances(column.cells)) or (column.label == "T" and _is_capital_t(column, columns)):
                 return column
-    return None
+    if any(names_frames(column.label) for column in columns):
+        return None
+    ages = (c for c in columns if c.is_numeric and len(c.words) == 1 and c.words[0] in AGES and _varies(c))
+    return next((c for c in ages if np.mean(_steps(c.cells) > 0) >= ADVANCING), None)
 
 
 def _merit(column: Column) -> tuple[bool, ...]:
@@ -195,7 +199,11 @@ def _unit(column: Column, columns: Sequence[Column], hints: Hints, warnings: lis
         warnings.append(f"{column.title} was read as {kind}; if it is not, give --time-unit")
         return epoch
     step = _usual_step(column.cells)
-    if step >= 1 and not hints.fps and (any(map(axis_of, columns)) or not column.label):
+    if _in_serial_years(column) and not hints.fps:
+        warnings.append(
+            f"{column.title} has no unit and could be a spreadsheet's dates; if so, give --time-unit d"
+        )
+    elif step >= 1 and not hints.fps and (any(map(axis_of, columns)) or not column.label):
         if any(c.label.upper().endswith("/X") for c in columns):  # Kinovea, whose times come from a video
             unit = "frame" if step == 1 else "ms" if step < 1000 else "us"
             warnings.append(
@@ -214,8 +222,15 @@ def _epoch_unit(column: Column) -> str | None:
     for unit in ("s", "ms", "us", "ns"):
         if UNIX_YEARS[0] < low * SECONDS_PER[unit] and high * SECONDS_PER[unit] < UNIX_YEARS[1]:
             return unit
-    dated = not DATE.isdisjoint(column.words) or 0 < _usual_step(column.cells) < SERIAL_STEP
-    return "d" if dated and SERIAL_YEARS[0] < low and high < SERIAL_YEARS[1] else None
+    step = _usual_step(column.cells)
+    minutes = step * 24 * 60  # a logger's step is round in minutes, and then seldom in decimals of a day
+    is_clocked = 0 < step < 1 and abs(minutes - round(minutes)) < 1e-3 * minutes and round(minutes) % 9 != 0
+    dated = not DATE.isdisjoint(column.words) or 0 < step < SERIAL_STEP or (is_clocked and minutes < 61)
+    return "d" if dated and _in_serial_years(column) else None
+
+
+def _in_serial_years(column: Column) -> bool:
+    return bool(SERIAL_YEARS[0] < np.nanmin(column.cells) and np.nanmax(column.cells) < SERIAL_YEARS[1])
 
 
 def _stamped(column: Column, columns: Sequence[Column], hints: Hints, warnings: list[str]) -> Clock:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from vid2dae.errors import InputError
 from vid2dae.series import Indices, Mask
-from vid2dae.tables import layout, limits, numerals
+from vid2dae.tables import layout, limits, numerals, sheets
 from vid2dae.tables.encoding import to_utf8
 from vid2dae.tables.hints import Hints
 from vid2dae.tables.layout import PROBED_COLUMNS, TOP_ROWS, Header, Row, filled_width
@@ -49,7 +49,7 @@ class _Lines:
     comments: list[tuple[int, str]]
 
 
-def read_text(data: bytes, hints: Hints) -> Table:
+def read_text(data: bytes, hints: Hints) -> list[Table]:
     notes: list[str] = []
     data = to_utf8(data, hints.encoding, notes)
     ends_line, has_quotes = data.endswith((b"\n", b"\r")), b'"' in data
@@ -60,6 +60,8 @@ def read_text(data: bytes, hints: Hints) -> Table:
     top = [row[:SNIFFED_CHARACTERS].decode(errors="ignore") for row in lines.rows[:TOP_ROWS]]
     separator = _separator(top[len(top) // 2 :][-SNIFFED_ROWS:], hints.decimal)
     split = [_split(line, separator) for line in top]
+    if separator != BLANKS and sheets.is_sideways(split):
+        return _noted(sheets.tables_in(_as_sheet(lines, separator), hints), notes)
     start = layout.data_start(split)
     body, sample = lines.rows[start:], split[start:]
     if not body:
@@ -73,6 +75,10 @@ def read_text(data: bytes, hints: Hints) -> Table:
 
     usual = numerals.evident_mark(cell for row in sample[-SNIFFED_ROWS:] for cell in row[:PROBED_COLUMNS])
     cells = _cells(body, delimiter, int(widths.max()), hints.decimal or usual)
+    if separator != BLANKS and _heads_again(body, cells, separator):
+        rows = _as_sheet(lines, separator)
+        if stacked := sheets.stacked_tables(rows, lines.numbers, "line", hints):
+            return _noted(stacked, notes)
     width = _usual_width(body[:: 1 + len(body) // TOP_ROWS], delimiter, has_quotes)
     header, unused = _header(lines, start, separator, width)
     if hints.columns is None:
@@ -85,7 +91,28 @@ def read_text(data: bytes, hints: Hints) -> Table:
         notes.append(unused)
     _drop_misshapen(table, widths, len(header.names), aligned, ends_line)
     numerals.convert(table, hints.decimal, usual)
-    return table
+    return [table]
+
+
+def _as_sheet(lines: _Lines, separator: str) -> list[sheets.Cells]:
+    widths = _widths(lines.rows, separator, has_quotes=False)
+    limits.check_shape(len(widths), int(widths.max()))
+    return [[cell or None for cell in _split(row.decode(errors="ignore"), separator)] for row in lines.rows]
+
+
+def _noted(tables: list[Table], notes: list[str]) -> list[Table]:
+    tables[0].warnings += notes
+    return tables
+
+
+def _heads_again(body: Sequence[bytes], cells: Sequence[NDArray[Any]], separator: str) -> bool:
+    """Whether a header stands among the data. Only lines without any number need a closer look."""
+    if all(column.dtype != object for column in cells):
+        return False
+    mark = re.escape(separator).encode()
+    number = re.compile(rb'(?:^|%b) *"?[-+]?\.?\d[-+\d.,:eE]*"? *(?:%b|$)' % (mark, mark))
+    wordy = (row.decode(errors="ignore") for row in body if not number.search(row))
+    return any(sheets.heads_time(_split(row[:SNIFFED_CHARACTERS], separator)) for row in wordy)
 
 
 def _lines(data: bytes) -> _Lines:

@@ -39,7 +39,7 @@ def wide_encoding(head: bytes) -> str | None:
 def check_is_text(head: bytes) -> None:
     head = head[:PROBE_BYTES]
     if not wide_encoding(head) and len(_CONTROL.findall(head)) > 1 + MAX_CONTROL_SHARE * len(head):
-        raise InputError("is not a table; give text such as CSV, a workbook (.xlsx) or a Tracker .trk file")
+        raise InputError("is not a table; give text such as CSV, a workbook or a Tracker project")
 
 
 def to_utf8(data: bytes, encoding: str | None, warnings: list[str]) -> bytes:

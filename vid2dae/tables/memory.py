@@ -109,7 +109,7 @@ def _index_columns(frame: pd.DataFrame, hints: Hints) -> list[Column]:
 
 def _restore(table: Table, attrs: Mapping[Any, Any]) -> None:
     """Give back to a table from `read` what its `attrs` remember."""
-    table.tidy = True
+    table.tidy, table.attrs = True, attrs
     labels, units = attrs.get("labels", {}), {**attrs.get("units", {}), "t": attrs["time_unit"]}
     for column in table.columns:
         column.unit = column.unit or units.get(column.header, "")

@@ -4,7 +4,7 @@ import keyword
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from vid2dae.tables.vocabulary import LENGTH_UNITS, fold
 
 MAX_NAME = 60  # characters; longer names make equations unreadable
 PIXEL_SIZE = 50  # headerless pairs that reach this far are taken for pixels
+NEAR_ZERO = 0.08  # of a column's largest value; leaves room for noise
 
 _FUNCTIONS = "sin cos tan asin acos atan atan2 sinh cosh tanh exp log sqrt abs Abs sign Min Max"
 # What an expression, SymPy's reader or the tidy table means by these words.
@@ -35,7 +36,9 @@ def identifier(text: str) -> str:
     return f"{name}_" if name in _RESERVED or name.endswith(_RATE_SUFFIXES) else name
 
 
-def name_columns(states: Sequence[Column], others: Sequence[Column], tidy: bool) -> dict[Column, str]:
+def name_columns(
+    states: Sequence[Column], others: Sequence[Column], tidy: bool, steady: Container[Column]
+) -> dict[Column, str]:
     """A distinct name for each column, with each marker's x before its y. States have the first pick."""
     markers = [] if tidy else find_markers(states)
     if not tidy:
@@ -52,7 +55,7 @@ def name_columns(states: Sequence[Column], others: Sequence[Column], tidy: bool)
         for number, marker in enumerate(markers, 1):
             wishes |= {c: f"{axis}{number if len(markers) > 1 else ''}" for axis, c in marker.items()}
     if not any(column.label for column in states):
-        wishes |= dict(zip(states, _headerless(states), strict=True))
+        wishes |= dict(zip(states, _headerless(states, steady), strict=True))
     names: dict[Column, str] = {}
     taken: set[str] = set()
     clashes: Counter[str] = Counter()
@@ -87,12 +90,24 @@ def _in_axis_order(states: Sequence[Column], markers: list[dict[str, Column]]) -
     return ordered
 
 
-def _headerless(states: Sequence[Column]) -> list[str]:
+def _headerless(states: Sequence[Column], steady: Container[Column]) -> list[str]:
+    """Coordinates, unless the columns show otherwise: one is constant in each run, or is used up."""
+    if len(states) <= 2 and any(column in steady or _is_used_up(column, states) for column in states):
+        return [f"c{column.number}" for column in states]
     if len(states) <= 2:
         return ["x", "y"][: len(states)]
     if len(states) in (4, 6, 8) and all(np.nanmax(column.cells) > PIXEL_SIZE for column in states):
         return [f"{axis}{number + 1}" for number in range(len(states) // 2) for axis in "xy"]
     return [f"c{column.number}" for column in states]
+
+
+def _is_used_up(column: Column, states: Sequence[Column]) -> bool:
+    """Whether an amount falls from its top and levels off near zero, among others that are never negative."""
+    x = column.cells[np.isfinite(column.cells)]
+    top, tail = x.max(), x[len(x) * 3 // 4 :]
+    amounts = all(np.nanmin(other.cells) >= -NEAR_ZERO * np.nanmax(other.cells) for other in states)
+    falls = x[0] > (1 - NEAR_ZERO) * top and np.all(x - np.minimum.accumulate(x) < NEAR_ZERO * top)
+    return bool(amounts and falls and tail.max() < 2 * NEAR_ZERO * top)
 
 
 def find(series: TimeSeries, text: str) -> str:

@@ -17,7 +17,7 @@ from vid2dae.tables.vocabulary import fold, is_unit
 
 _NO_VALUE = "- -- --- – — . ? nan -nan na n/a n.a. nd n.d. #n/a null none missing <na> nat -nan(ind) 1.#qnan"
 MISSING = frozenset(["", *_NO_VALUE.split()])
-_ERRORS = re.compile(r"#[\w/]+[!?]|[+-]?(?:inf|infinity|∞)")
+_ERRORS = re.compile(r"#[\w/]+[!?]|[+-]?(?:inf|infinity|∞)|over(?:flow)?|ovrflw|#sat|\?{3,}")
 MAX_LENGTH = 60  # characters; a double needs 24
 PROBED_CELLS = 200  # enough of a column to tell its kind and its decimal mark
 
@@ -64,7 +64,7 @@ def is_number(text: str) -> bool:
 
 
 def is_missing(text: str) -> bool:
-    """Empty, a word for no value, or a spreadsheet's error."""
+    """Empty, a word for no value, a spreadsheet's error or an instrument's overflow."""
     text = fold(text)
     return text in MISSING or bool(_ERRORS.fullmatch(text))
 

@@ -10,7 +10,7 @@ import pandas as pd
 from vid2dae.errors import InputError
 from vid2dae.series import Array, Indices, Mask
 from vid2dae.tables.clock import Clock
-from vid2dae.tables.table import Column, Table, counted
+from vid2dae.tables.table import Column, Table, counted, printable
 
 SHUFFLED = 0.3  # share of steps that go back; in random order half do, and runs of four rows make a quarter
 OVERLAP = 2  # rows that must go over old times again to make a new run; one alone is merely misplaced
@@ -25,6 +25,7 @@ class Ordered:
     run: Indices
     columns: list[Column]
     restarts: bool = False  # whether some runs were told by the time alone
+    names: tuple[str, ...] = ()  # of each run, if the table names them
 
 
 def codes_of(columns: Sequence[Column], rows: int) -> Indices:
@@ -37,8 +38,29 @@ def codes_of(columns: Sequence[Column], rows: int) -> Indices:
     return codes
 
 
-def put_in_order(table: Table, columns: Sequence[Column], clock: Clock, labels: Indices) -> Ordered:
-    """Split the rows by `labels`, at breaks and where time starts again; sort each run; merge repeats."""
+@dataclass(frozen=True)
+class Labels:
+    """Which run each row says it belongs to, and what each of those is called."""
+
+    codes: Indices
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, columns: Sequence[Column], rows: int) -> "Labels":
+        codes = codes_of(columns, rows)
+        firsts = np.unique(codes, return_index=True)[1] if columns else ()
+        return cls(
+            codes, tuple(" ".join(filter(None, (spelled(c.cells[at]) for c in columns))) for at in firsts)
+        )
+
+
+def spelled(cell: object) -> str:
+    return printable(cell) if isinstance(cell, str) else "" if cell != cell else f"{cell:.12g}"
+
+
+def put_in_order(table: Table, columns: Sequence[Column], clock: Clock, given: Labels) -> Ordered:
+    """Split the rows by their labels, at breaks and where time starts again; sort each run; merge repeats."""
+    labels = given.codes
     timed = np.isfinite(clock.t)
     _warn_of_untimed(table, columns, ~timed)
     # Where rows are the clock, a row of NaN is a lost frame; where they are not, a header may head a page.
@@ -63,7 +85,8 @@ def put_in_order(table: Table, columns: Sequence[Column], clock: Clock, labels: 
         columns = [column.holding(column.cells[rows]) for column in columns]
     if not is_new.all():
         columns = _merged(table, columns, is_new, rows)
-    return Ordered(t[is_new], run[is_new], list(columns), bool(restarts.any()))
+    names = tuple(given.names[code] for code in given.codes[rows[starts | restarts]]) if given.names else ()
+    return Ordered(t[is_new], run[is_new], list(columns), bool(restarts.any()), names)
 
 
 def _warn_of_untimed(table: Table, columns: Sequence[Column], untimed: Mask) -> None:

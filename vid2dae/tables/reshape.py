@@ -1,6 +1,6 @@
 """Long and side-by-side tables, rearranged to one row for each time and one column for each state."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -11,14 +11,13 @@ import pandas as pd
 from vid2dae.series import Array, Indices
 from vid2dae.tables import limits
 from vid2dae.tables.clock import Clock, advances, is_clock
+from vid2dae.tables.instruments import BRIEF_TRACK
 from vid2dae.tables.layout import is_empty
 from vid2dae.tables.markers import find_markers
-from vid2dae.tables.ordering import Ordered, codes_of, put_in_order
+from vid2dae.tables.ordering import Labels, Ordered, codes_of, put_in_order, spelled
 from vid2dae.tables.states import is_entity
-from vid2dae.tables.table import Column, Table, counted, listing, printable
+from vid2dae.tables.table import Column, Table, counted, listing
 from vid2dae.tables.vocabulary import RUN, fold, words
-
-BRIEF_TRACK = 0.1  # of the longest; a linker leaves many short tracks of specks
 
 
 def side_by_side(columns: Sequence[Column]) -> list[list[Column]]:
@@ -49,19 +48,24 @@ def are_runs(blocks: Sequence[Sequence[Column]], warnings: list[str]) -> bool:
         return True
     if len({frozenset(fold(c.label) for c in block if c.label) for block in blocks}) > 1:
         return False
-    if all(":" in block[-1].header for block in blocks):  # Vernier's data sets, renamed by their user
+    if all(group and group in block[-1].header for group, block in zip(groups, blocks, strict=True)):
+        # Vernier's data sets or PASCO's runs, renamed by their user.
         return True
     if not any(groups):
         warnings.append(
             f"its {len(blocks)} blocks of like columns were taken as runs; "
-            "if they were measured together, give each column its own name with --columns"
+            "if they were measured together, give --take-as states"
         )
     return not any(groups)
 
 
 def joined(parts: Sequence[Ordered]) -> Ordered:
     """The columns of all parts, on all the times that any of them has."""
-    t, run, rows = _distinct(np.concatenate([p.t for p in parts]), np.concatenate([p.run for p in parts]))
+    runs, names = [part.run for part in parts], parts[0].names
+    if all(len(set(part.names)) == len(part.names) > 0 for part in parts):
+        numbers = {name: at for at, name in enumerate(dict.fromkeys(n for p in parts for n in p.names))}
+        runs, names = [np.array([numbers[name] for name in p.names])[p.run] for p in parts], tuple(numbers)
+    t, run, rows = _distinct(np.concatenate([p.t for p in parts]), np.concatenate(runs))
     limits.check_shape(len(t), sum(len(part.columns) for part in parts))
     columns = []
     for part, at in zip(parts, np.split(rows, np.cumsum([len(part.t) for part in parts])), strict=False):
@@ -69,7 +73,38 @@ def joined(parts: Sequence[Ordered]) -> Ordered:
             cells = np.full(len(t), np.nan, column.cells.dtype)
             cells[at] = column.cells
             columns.append(column.holding(cells))
-    return Ordered(t, run, columns, any(part.restarts for part in parts))
+    return Ordered(t, run, columns, any(part.restarts for part in parts), names)
+
+
+def in_turn(parts: Sequence[Ordered], titles: Sequence[str]) -> Ordered | None:
+    """The runs of all parts as one table, if they have the same columns, in any order."""
+    keyed = [_by_heading(part.columns) for part in parts]
+    if any(columns.keys() != keyed[0].keys() for columns in keyed):
+        return None
+    counts = [int(part.run[-1]) + 1 for part in parts]
+    names = [
+        f"{title} {own}".strip()
+        for title, part, count in zip(titles, parts, counts, strict=True)
+        for own in part.names or [""] * count
+    ]
+    return Ordered(
+        np.concatenate([part.t for part in parts]),
+        np.concatenate(
+            [part.run + first for part, first in zip(parts, np.cumsum([0, *counts]), strict=False)]
+        ),
+        [c.holding(np.concatenate([columns[key].cells for columns in keyed])) for key, c in keyed[0].items()],
+        any(part.restarts for part in parts),
+        tuple(names) if all(names) else (),
+    )
+
+
+def _by_heading(columns: Sequence[Column]) -> dict[object, Column]:
+    seen: Counter[object] = Counter()
+    keyed: dict[object, Column] = {}
+    for column in (column for column in columns if column.label or not is_empty(column)):
+        seen[key := (fold(column.label), column.unit)] += 1
+        keyed[key, seen[key]] = column
+    return keyed
 
 
 def _distinct(t: Array, run: Indices) -> tuple[Array, Indices, Indices]:
@@ -85,17 +120,15 @@ def entity_column(columns: Sequence[Column], t: Array) -> Column | None:
     """The column that makes a table long, unless it only names one stretch of time after another."""
     for column in filter(is_entity, columns):
         codes = codes_of([column], len(t))
-        in_turn = np.all(np.diff(t) > 0) and np.count_nonzero(np.diff(codes)) < len(t) / 4
-        if 0 < codes.max() < len(t) / 2 and not in_turn:
+        follow = np.all(np.diff(t) > 0) and np.count_nonzero(np.diff(codes)) < len(t) / 4
+        if 0 < codes.max() < len(t) / 2 and not follow:
             return column
     return None
 
 
-def widened(
-    table: Table, measured: Sequence[Column], entity: Column, clock: Clock, labels: Indices
-) -> Ordered:
+def widened(table: Table, measured: Sequence[Column], entity: Column, clock: Clock, given: Labels) -> Ordered:
     """Give each entity of a long table its own columns."""
-    codes = codes_of([entity], len(table))
+    codes, labels = codes_of([entity], len(table)), given.codes
     counts = np.bincount(codes)
     kept = np.flatnonzero(counts >= BRIEF_TRACK * counts.max() * bool(find_markers(measured)))
     limits.check_shape(int(counts.max()), len(kept) * len(measured))
@@ -108,23 +141,24 @@ def widened(
         names.append(_entity_name(entity, rows))
         own = [_of_entity(column, rows, entity, names[-1], len(measured) == 1) for column in measured]
         part = Table(own, table.lines[rows], table.place, warnings=table.warnings)
-        ordered = put_in_order(part, own, replace(clock, t=clock.t[rows]), labels[rows])
+        ordered = put_in_order(part, own, replace(clock, t=clock.t[rows]), Labels(labels[rows]))
         # An entity may be absent from a run, so its runs keep the table's numbers unless time told them.
         known = np.unique(labels[rows][np.isfinite(clock.t[rows])])
         parts.append(ordered if ordered.restarts else replace(ordered, run=known[ordered.run]))
     whole = joined(parts)
-    run = np.unique(whole.run, return_inverse=True)[1]
+    present, run = np.unique(whole.run, return_inverse=True)
+    run_names = tuple(given.names[code] for code in present) if given.names and not whole.restarts else ()
     if len(parts) > 1 and len(whole.t) == sum(len(part.t) for part in parts):
         table.warnings.append(
             f"{entity.title} {listing(names)} never share a time; "
             f"if they are one thing, give --runs {entity.title}"
         )
-    return replace(whole, run=run)
+    return replace(whole, run=run, names=run_names)
 
 
 def _entity_name(entity: Column, rows: Indices) -> str:
     cell = next(iter(entity.cells[rows][pd.notna(entity.cells[rows])]), "")
-    return printable(cell) if isinstance(cell, str) else f"{cell:.12g}"
+    return spelled(cell)
 
 
 def _of_entity(column: Column, rows: Indices, entity: Column, name: str, alone: bool) -> Column:

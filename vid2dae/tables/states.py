@@ -7,7 +7,7 @@ from heapq import nsmallest
 import numpy as np
 
 from vid2dae.series import Array
-from vid2dae.tables import vocabulary
+from vid2dae.tables import instruments, vocabulary
 from vid2dae.tables.clock import advances, is_counter
 from vid2dae.tables.layout import is_empty
 from vid2dae.tables.markers import axis_of, find_markers
@@ -40,16 +40,19 @@ _OTHER_SCALES = frozenset(["pixel", "pixels", "px", "pix", "raw", "norm", "norma
 def reasons_to_ignore(columns: Sequence[Column], is_video: bool) -> dict[Column, str]:
     """Why each column that is not a state is none. `is_video` says that the table counted frames."""
     labels = {frozenset(column.words) for column in columns}
-    reasons = {column: reason for column in columns if (reason := _plain_reason(column, labels))}
+    reasons = {column: reason for column in columns if (reason := plain_reason(column, labels))}
+    reasons |= instruments.by_products([column for column in columns if column not in reasons])
     rest = [column for column in columns if column not in reasons]
     rates = {column: order for column in rest if (order := _rate_order(column))}
     markers = find_markers([column for column in rest if column not in rates])
     if markers:
-        reasons |= _beside_markers(rest, markers, set(rates), is_video or "counter" in reasons.values())
+        reasons |= _beside_markers(rest, markers, list(rates), is_video or "counter" in reasons.values())
     positions = [column for column in rest if column not in rates and column not in reasons]
     for column, order in rates.items():
         if column not in reasons and _is_derived(column, order, positions):
             reasons[column] = "derived"
+    kept = [column for column in rest if column not in reasons]
+    reasons |= instruments.redundant(kept, {column for column in kept if column in rates}, markers)
     if any(column.label for column in rest):
         reasons |= {column: "no heading" for column in rest if not column.label}
     return reasons
@@ -69,11 +72,11 @@ def is_entity(column: Column) -> bool:
     return not column.is_numeric or not (said & {"signal", "channel"} or np.any(column.cells % 1 > 0))
 
 
-def _plain_reason(column: Column, labels: set[frozenset[str]]) -> str | None:
+def plain_reason(column: Column, labels: set[frozenset[str]]) -> str | None:
     said = frozenset(column.words)
     if reason := unusable(column):
         return reason
-    if is_counter(column):
+    if is_counter(column) or _compact(column) in vocabulary.ROW_NAMES:
         return "counter"
     timed = not vocabulary.TIME.isdisjoint(said) or time_unit_named(column.unit)
     is_stopped = names_time(column.label) and np.nanmin(column.cells) == np.nanmax(column.cells)
@@ -81,7 +84,8 @@ def _plain_reason(column: Column, labels: set[frozenset[str]]) -> str | None:
         return "another time"
     if (
         column.label in ("dt", "Δt")
-        or said in ({"id"}, {"kick"})
+        or said in ({"id"}, {"kick"}, {"subject"})
+        or (column.label.endswith("#") and not said - vocabulary.SUBJECT)
         or names_runs(column.label)
         or is_entity(column)
     ):
@@ -115,7 +119,7 @@ def _rate_order(column: Column) -> int:
 
 
 def _beside_markers(
-    columns: Sequence[Column], markers: list[dict[str, Column]], rates: set[Column], is_video: bool
+    columns: Sequence[Column], markers: list[dict[str, Column]], rates: Sequence[Column], is_video: bool
 ) -> dict[Column, str]:
     """What a tracker writes beside positions: their rates, the blob's measures, the same in other units."""
     # v1 may be a voltage, and AX a complex; such columns have to show that they follow a slope.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import islice
 from typing import Any
@@ -23,6 +23,7 @@ _CONTROLS = re.compile(r"\x1b\[[0-9;]*[A-Za-z]|[\x00-\x1f\x7f-\x9f\u200b\u202a-\
 _BRACKETED = re.compile(r"(.*?\S)(\s*)[(\[（【]([^()\[\]（）【】]*)[)\]）】]")
 _APPENDED = re.compile(r"(.*?\S)(?:\s*/\s*|\s+in\s+|,\s*)(\S+)")
 _TOLERANCE = re.compile(r"(?:±|\+/?-)\s*[\d.,]+\s*")
+_SUFFIXED = re.compile(r"(.*[)\]])\s+([^()\[\]]+)|(.*?\S)\s+(Run ?#?\d+)")
 _GROUPED = re.compile(r"([^:]+):\s*([^:]+)")
 
 
@@ -36,6 +37,7 @@ class Column:
     label: str = ""  # the heading without its unit or group
     unit: str = ""
     group: str = ""  # what several columns share: a track, a body part or a data set
+    is_condition: bool = False  # made from headings such as "2.5 uM", and never a state
 
     @classmethod
     def headed(cls, cells: NDArray[Any], number: int, header: str, unit: str = "", group: str = "") -> Column:
@@ -71,6 +73,10 @@ class Table:
     joins: Indices | None = None  # the lines at which the header came again
     tidy: bool = False  # written by `read`, so that every column but `run` and `t` is a state
     warnings: list[str] = field(default_factory=list)
+    sheet: str = ""  # where a workbook gives several
+    title: str = ""  # where a sheet holds several tables
+    simultaneous: bool = False  # with the sheet's other tables, which are otherwise other runs
+    attrs: Mapping[Any, Any] = field(default_factory=dict)  # of a tidy table
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -102,13 +108,22 @@ def split_unit(header: str) -> tuple[str, str]:
         if not unit.isdigit() and (space or unit != inside or is_unit(unit) or names_time(label)):
             return label, unit
     elif (match := _APPENDED.fullmatch(header)) and is_unit(match[2]) and not match[2].isdigit():
-        is_ratio = match[2].isupper() and not names_time(match[1])  # as in A/W, of two species
+        is_ratio = (
+            match[2].isupper() and " / " not in header and not names_time(match[1])
+        )  # as in A/W, of two species
         return (header, "") if is_ratio else (match[1], match[2])
     return header, ""
 
 
 def split_groups(columns: Sequence[Column]) -> None:
-    """Take `Data Set 1:Time` apart, if the table's time is named in that way."""
+    """Take `Data Set 1:Time` or `Time (s) Run #1` apart, if the table's time is named in that way."""
+    suffixed = {c: list(filter(None, m.groups())) for c in columns if (m := _SUFFIXED.fullmatch(c.header))}
+    runs = {run for heading, run in suffixed.values() if names_time(split_unit(heading)[0])}
+    if len(runs) > 1 or any(run.startswith("Run") for run in runs):
+        for column, (heading, run) in suffixed.items():
+            if run in runs:
+                (column.label, column.unit), column.group = split_unit(heading), run
+        return
     matches = [(column, match) for column in columns if (match := _GROUPED.fullmatch(column.label))]
     if any(names_time(match[2]) for _, match in matches):
         for column, match in matches:

@@ -19,14 +19,33 @@ _TIME_ALONE = _set("elapsed utc epoch ms msec millis milliseconds sec secs secon
 FRAME = _set(
     "frame frames frameno framenum slice bild cuadro fotograma quadro klatka кадр 帧 フレーム 프레임"
 )
-COUNTER = _set("index idx row step sample n no nr num number id i count image img unnamed")
+COUNTER = _set(
+    "index idx row step sample n no nr num number id i count image img unnamed "
+    "cycle zyklus obs observation scan reading record"
+)
+ROW_NAMES = _set("rownames rowname rowid rownumber")
+AGES = _set("age year years week weeks month months generation")  # time, in tables that have no other
 RUN = _set(
     "run trial experiment replicate rep repeat dataset set trajectory take latest "
     "versuch lauf messung essai ensayo prueba experimento опыт"
 )
+# What is followed through time. Each may also be a state, so the column must prove that it parts the runs.
+SUBJECT = _set(
+    "subject patient participant individual animal mouse rat chick tree plant seed well drop throw batch "
+    "culture flask reactor sample probe id proband sujet sujeto"
+)
+TREATMENT = _set("condition treatment group strain label")  # the same as text; as numbers, conditions
 NUMBERING = _set("id no nr num number index idx name data")
 # In a long table, the column that says what each row measures.
 ENTITY = _set("particle track marker object bodypart species variable bus node station pmu channel signal")
+
+# Conditions even where they have one value in all runs.
+CONDITIONS = _set("dose dosis weight wt ph temp temperature temperatur diet age sex added initial")
+TEMPERATURE = _set("temp temperature temperatur température temperatura")
+CHANNEL = _set("ch channel kanal canal port output")
+SPECTRUM = _set("fft dft psd spectrum spektrum spectre espectro")
+FREQUENCY = _set("f freq frequency frequenz fréquence frecuencia frequenza")
+WELL = re.compile(r"[A-Z](?:0?[1-9]|[1-3]\d|4[0-8])")
 
 # Never states.
 
@@ -106,6 +125,11 @@ def names_time(label: str) -> bool:
 def names_frames(label: str) -> bool:
     said = set(words(label))
     return bool(said & FRAME) and said <= FRAME | COUNTER
+
+
+def names_temperature(heading: str) -> bool:
+    """`Temp. [°C]`, or `T° 600` as some plate readers write."""
+    return not TEMPERATURE.isdisjoint(words(heading)) or heading.startswith("T°") or "°C" in heading
 
 
 def names_runs(label: str) -> bool:

@@ -1,95 +1,182 @@
-"""Workbooks (.xlsx), read for their values only: no formula is ever computed."""
+"""Workbooks (.xlsx, .xls, .ods, spreadsheet XML), read for their values only: no formula is computed."""
 
 import datetime
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import islice, zip_longest
+from functools import partial
 from pathlib import Path
-from typing import Any
-
-import numpy as np
+from typing import Any, TypeAlias
+from xml.etree.ElementTree import Element
 
 from vid2dae.errors import InputError
-from vid2dae.tables import layout, limits, numerals
-from vid2dae.tables.hints import Hints
-from vid2dae.tables.memory import as_cell, as_cells
-from vid2dae.tables.table import Table, listing, quoted
+from vid2dae.tables import layout, limits
+from vid2dae.tables.hints import Hints, matching
+from vid2dae.tables.sheets import DATA_ROWS, Cells, heads_time, rows_of_numbers, tables_in
+from vid2dae.tables.table import Table, listing, printable, quoted
 from vid2dae.tables.vocabulary import fold
 
-DATA_ROWS = 5  # a sheet with fewer rows of numbers holds notes or settings
+# Each sheet's name, and a function that reads its rows.
+Book: TypeAlias = dict[str, Callable[[], Iterable[Sequence[object]]]]
+
+SPREADSHEET_XML = "{urn:schemas-microsoft-com:office:spreadsheet}"
+_DAY_ZERO = datetime.datetime(1899, 12, 31)
 
 
-def read_workbook(path: Path, hints: Hints) -> Table:
+def read_workbook(path: Path, hints: Hints) -> list[Table]:
     with _opened(path) as book:
-        rows = list(_rows(_sheet(book.worksheets, hints.sheet)))
-    top = _texts(rows[: layout.TOP_ROWS])
-    start = layout.data_start(top)
-    cells = [as_cells(column) for column in zip_longest(*rows[start:])]
-    width = sum(any(map(layout.is_value, column)) for column in zip_longest(*top[start:], fillvalue=""))
-    columns = layout.headed_columns(cells, layout.read_header(top[:start], width))
-    table = Table(columns, np.arange(start, len(rows)) + 1, place="row")
-    numerals.convert(table, hints.decimal)
-    return table
+        sheets = _chosen(book, hints.sheet)
+    return _tables(sheets, hints)
+
+
+def read_spreadsheet_xml(root: Element, hints: Hints) -> list[Table]:
+    """The XML of Excel 2003, which Kinovea writes."""
+    book: Book = {
+        sheet.get(f"{SPREADSHEET_XML}Name", ""): partial(_xml_rows, sheet)
+        for sheet in root.iterfind(f"{SPREADSHEET_XML}Worksheet")
+    }
+    try:
+        sheets = _chosen(book, hints.sheet)
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"is damaged spreadsheet XML ({error}); save it as .xlsx or CSV") from None
+    return _tables(sheets, hints)
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[Any]:
-    """The workbook. openpyxl parses XML through defusedxml, which refuses entities."""
-    import openpyxl
-
+def _opened(path: Path) -> Iterator[Book]:
+    """openpyxl streams .xlsx, through defusedxml, which refuses entities. Calamine reads the others."""
     try:
         with path.open("rb") as stream, warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
-            with zipfile.ZipFile(stream) as archive:
-                unpacked = sum(member.file_size for member in archive.infolist())
-            limits.check_size(unpacked, limits.MAX_WORKBOOK_BYTES, unpacked=True)
-            yield openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-    except (InputError, MemoryError):
+            members = zipfile.ZipFile(stream).infolist() if stream.read(2) == b"PK" else None
+            limits.check_size(
+                sum(m.file_size for m in members or ()), limits.MAX_WORKBOOK_BYTES, unpacked=True
+            )
+            stream.seek(0)
+            if members is None or {"content.xml", "xl/workbook.bin"} & {m.filename for m in members}:
+                from python_calamine import CalamineWorkbook
+
+                other = CalamineWorkbook.from_filelike(stream)
+                yield {name: partial(_calamine_rows, other, name) for name in other.sheet_names}
+            else:
+                import openpyxl
+
+                book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+                yield {sheet.title: partial(_openpyxl_rows, sheet) for sheet in book.worksheets}
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit):
         raise
-    except Exception as error:  # a damaged workbook fails in every way that zip, XML and openpyxl can
+    except BaseException as error:  # a damaged workbook fails in every way that zip, XML and Rust can
         raise InputError(
-            "is damaged, or an archive that is not a workbook; save it as .xlsx or CSV"
+            "is damaged, protected by a password, or not a workbook; save it as .xlsx or CSV"
         ) from error
 
 
-def _sheet(sheets: list[Any], name: str | None) -> Any:
-    if name is not None:
-        chosen = [sheet for sheet in sheets if fold(sheet.title) == fold(name)]
-        if not chosen:
-            raise InputError(
-                f"has no sheet {quoted(name)}; it has {listing(quoted(s.title) for s in sheets)}"
-            )
-        return chosen[0]
-    counts = [_rows_of_numbers(sheet) for sheet in sheets] if len(sheets) > 1 else [DATA_ROWS]
-    if sum(count >= DATA_ROWS for count in counts) > 1:
-        titles = (quoted(s.title) for s, count in zip(sheets, counts, strict=True) if count >= DATA_ROWS)
-        raise InputError(f"has numbers on the sheets {listing(titles)}; choose one with --sheet")
-    return sheets[int(np.argmax(counts))]
-
-
-def _rows_of_numbers(sheet: Any) -> int:
-    top = _texts(list(islice(_rows(sheet), layout.TOP_ROWS)))
-    return sum(sum(map(layout.is_value, row[: layout.PROBED_COLUMNS])) > 1 for row in top)
-
-
-def _rows(sheet: Any) -> Iterator[tuple[object, ...]]:
+def _openpyxl_rows(sheet: Any) -> Iterable[Sequence[object]]:
     sheet.reset_dimensions()  # the stated size is often wrong
-    widest = 0
-    for count, row in enumerate(sheet.iter_rows(values_only=True), 1):
-        width = len(row)
-        while width and row[width - 1] is None:
-            width -= 1
-        widest = max(widest, width)
-        limits.check_shape(count, widest)
-        yield tuple(row[:width])
+    return sheet.iter_rows(values_only=True)
 
 
-def _texts(rows: list[tuple[object, ...]]) -> list[list[str]]:
-    def text(value: object) -> str:
-        return (
-            "" if value is None else str(as_cell(value) if isinstance(value, datetime.timedelta) else value)
+def _calamine_rows(book: Any, name: str) -> Iterable[Sequence[object]]:
+    sheet = book.get_sheet_by_name(name)
+    limits.check_shape(sheet.total_height, sheet.total_width)
+    return sheet.to_python(skip_empty_area=False)
+
+
+def _xml_rows(sheet: Element) -> Iterator[Sequence[object]]:
+    """A row or a cell may state its place, and so leave a gap before it."""
+    count = 0
+    for row in sheet.iter(f"{SPREADSHEET_XML}Row"):
+        place = int(row.get(f"{SPREADSHEET_XML}Index", count + 1))
+        limits.check_shape(place, 1)
+        yield from [()] * (place - 1 - count)
+        count = place
+        cells: list[object] = []
+        for cell in row.iterfind(f"{SPREADSHEET_XML}Cell"):
+            place = int(cell.get(f"{SPREADSHEET_XML}Index", len(cells) + 1))
+            merged = int(cell.get(f"{SPREADSHEET_XML}MergeAcross", 0))
+            limits.check_shape(1, abs(place) + abs(merged))
+            cells += [*[None] * (place - 1 - len(cells)), _xml_value(cell), *[None] * merged]
+        yield cells
+
+
+def _xml_value(cell: Element) -> object:
+    data = cell.find(f"{SPREADSHEET_XML}Data")
+    text = "" if data is None else "".join(data.itertext())
+    kind = data.get(f"{SPREADSHEET_XML}Type") if data is not None and text else None
+    if kind == "DateTime":
+        return datetime.datetime.fromisoformat(text).replace(tzinfo=None)
+    return float(text) if kind == "Number" and "," not in text else text
+
+
+def _chosen(book: Book, wanted: str | None) -> dict[str, list[Cells]]:
+    names = list(book) if wanted is None else matching(wanted, list(book), "sheet")
+    sheets: dict[str, list[Cells]] = {}
+    cells = 0
+    for name in names:
+        rows = sheets[printable(name)] = []
+        widest = 0
+        for row in book[name]():
+            width = len(row)
+            while width and row[width - 1] in (None, ""):
+                width -= 1
+            widest, cells = max(widest, width), cells + width
+            limits.check_shape(len(rows) + 1, widest, cells)
+            rows.append(tuple(map(_plain, row[:width])))
+    if not sheets:
+        raise InputError("has no sheets")
+    return sheets
+
+
+def _plain(value: object) -> object:
+    """A duration of over a day that is formatted as a time of day comes as a date in 1900."""
+    if isinstance(value, datetime.datetime) and value.year <= 1900:
+        return value - _DAY_ZERO
+    return None if value == "" else value
+
+
+def _tables(sheets: dict[str, list[Cells]], hints: Hints) -> list[Table]:
+    """The tables of the sheets that were asked for or, failing that, of those that hold the measurements."""
+    if len(sheets) == 1:
+        return tables_in(next(iter(sheets.values())), hints)
+    if hints.sheet is not None:
+        return [table for name, rows in sheets.items() for table in _of_sheet(name, rows, hints)]
+    counts = {name: rows_of_numbers(rows[: layout.TOP_ROWS]) for name, rows in sheets.items()}
+    full = [name for name in sheets if counts[name] >= DATA_ROWS] or [max(counts, key=counts.__getitem__)]
+    timed = [name for name in full if any(map(heads_time, sheets[name][: layout.TOP_ROWS]))] or full
+    tables = {name: _of_sheet(name, sheets[name], hints) for name in timed}
+    alike = defaultdict(list)
+    for name in timed:
+        alike[_headings(tables[name])].append(name)
+    headings = max(alike, key=lambda key: len(alike[key]))
+    if 2 * len(alike[headings]) <= len(timed):
+        raise InputError(
+            f"has different tables on the sheets {listing(map(quoted, timed))}; choose with --sheet"
         )
+    for name in (name for name in sheets if name not in full and counts[name] > 1):
+        try:  # a short experiment, or notes
+            tables[name] = _of_sheet(name, sheets[name], hints)
+        except InputError:
+            continue
+    taken = {name: tables[name] for name in sheets if name in tables and _headings(tables[name]) == headings}
+    found = [table for of_sheet in taken.values() for table in of_sheet]
+    if others := [name for name in full if name not in taken]:
+        found[0].warnings.append(
+            f"left out the numbers on {listing(map(quoted, others))}; --sheet chooses among the sheets"
+        )
+    return found
 
-    return [[text(value) for value in row] for row in rows]
+
+def _of_sheet(name: str, rows: list[Cells], hints: Hints) -> list[Table]:
+    try:
+        return tables_in(rows, hints, sheet=name)
+    except InputError as error:
+        raise InputError(f"the sheet {quoted(name)} {error}; --sheet chooses among the sheets") from None
+
+
+def _headings(tables: list[Table]) -> frozenset[str]:
+    columns = tables[0].columns
+    return frozenset(fold(c.label) for c in columns if c.label) or frozenset([str(len(columns))])

@@ -2,7 +2,7 @@
 
 from vid2dae.model import Model
 from vid2dae.series import TimeSeries
-from vid2dae.systems.mechanics.markers import is_angle, is_position, named_markers
+from vid2dae.systems.mechanics.markers import is_position, named_markers
 from vid2dae.systems.options import Options
 
 
@@ -11,7 +11,7 @@ def recognises(series: TimeSeries, options: Options) -> bool:
     paired = {name for marker in named_markers(series.names) for name in marker}
     if options.known or options.algebraic:
         return False
-    return all(name in paired or is_position(name) or is_angle(name) for name in series.names)
+    return all(n in paired or is_position(n) or series.angle_unit(n) is not None for n in series.names)
 
 
 def discover(series: TimeSeries, options: Options) -> Model:

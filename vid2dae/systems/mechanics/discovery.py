@@ -64,7 +64,7 @@ def _check(series: TimeSeries, options: Options) -> None:
 
 
 def _without_outliers(series: TimeSeries) -> TimeSeries:
-    markers, others = find_markers(series.names)
+    markers, others = find_markers(series)
     values, noise = series.values.copy(), estimate_noise(series)
     for columns in ([series.names.index(name) for name in names] for names in (*markers, *zip(others))):
         position = values[:, columns]

@@ -15,7 +15,7 @@ from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.systems.mechanics import shapes
 from vid2dae.systems.mechanics.joints import Arm, Dial, Free, Guided, Joint, ObliqueArm, Slide, plus
-from vid2dae.systems.mechanics.markers import Marker, find_markers, is_angle, points, spread
+from vid2dae.systems.mechanics.markers import Marker, find_markers, points, spread
 from vid2dae.systems.options import Options
 
 # Real tracks stray from their curve by up to this share of their size: lenses, spin, uneven light.
@@ -56,7 +56,7 @@ class Linkage:
 
 def find_linkage(series: TimeSeries, options: Options) -> Linkage:
     """Search each marker's path, and its path as seen from every other marker, for a constraint."""
-    markers, others = find_markers(series.names)
+    markers, others = find_markers(series)
     linkage = Linkage()
     sizes = {marker: spread(points(series, marker)) for marker in markers}
     for marker in [m for m in markers if sizes[m] <= _FIXED_SHARE * max(sizes.values())]:
@@ -77,11 +77,10 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
             linkage.joints += [Free(column=name) for name in waiting.pop(0)]
     _set_riders_apart(linkage, series)
     for name in others:
-        degrees = series.units.get(name, "").lower().startswith(("deg", "°")) or np.nanstd(
-            series[name]
-        ) > 10 > _step(series[name])
+        unit = series.angle_unit(name)
+        degrees = unit == "deg" if unit else np.nanstd(series[name]) > 10 > _step(series[name])
         linkage.joints.append(
-            Dial(column=name, in_degrees=bool(degrees)) if is_angle(name) else Free(column=name)
+            Free(column=name) if unit is None else Dial(column=name, in_degrees=bool(degrees))
         )
     return linkage
 

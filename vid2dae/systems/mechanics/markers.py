@@ -17,11 +17,6 @@ _X = re.compile(
     r"|(?<=[a-z])X(?![^\W\d_])"
 )
 _POSITION = re.compile(r"([xy]|pos|position|displacement|height)_?\d*", re.IGNORECASE)
-_ANGLE = re.compile(r"(theta|θ|angle)_?\d*", re.IGNORECASE)
-
-
-def is_angle(name: str) -> bool:
-    return _ANGLE.fullmatch(name) is not None
 
 
 def is_position(name: str) -> bool:
@@ -40,10 +35,11 @@ def named_markers(names: Sequence[str]) -> list[Marker]:
     return markers
 
 
-def find_markers(names: Sequence[str]) -> tuple[list[Marker], list[str]]:
+def find_markers(series: TimeSeries) -> tuple[list[Marker], list[str]]:
     """The markers, and the columns left over. Names that say nothing are paired in order."""
-    markers = named_markers(names)
-    if not markers and len(names) % 2 == 0 and not any(is_angle(n) or is_position(n) for n in names):
+    names, angles = series.names, {name for name in series.names if series.angle_unit(name) is not None}
+    markers = named_markers([name for name in names if name not in angles])
+    if not markers and len(names) % 2 == 0 and not angles and not any(map(is_position, names)):
         markers = list(zip(names[::2], names[1::2], strict=True))
     return markers, [name for name in names if not any(name in marker for marker in markers)]
 
