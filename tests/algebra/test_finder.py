@@ -16,6 +16,7 @@ from vid2dae.sodas import (
     trigonometric,
     variable,
 )
+from vid2dae.systems.reactions import example
 
 A, B, E, AE, X, Y = map(variable, ["A", "B", "E", "AE", "x", "y"])
 CONSERVATION, BINDING = frozenset([E, AE, ONE]), frozenset([A * E, AE])
@@ -200,3 +201,8 @@ def test_refusals_name_the_cause(enzyme, options, rows, message):
 
 def test_runs_too_short_to_show_their_noise_give_only_doubtful_relations(enzyme):
     assert {relation.doubtful for relation in AlgebraicFinder().fit(enzyme(4, 0.02)).relations_} == {True}
+
+
+def test_a_balance_of_two_products_does_not_displace_a_law_that_is_in_doubt():
+    finder = AlgebraicFinder(n_constraints=9).fit(example("crn3", points=400, noise=0.05, seed=0))
+    assert finder.relations_[-1].variables == {"E2", "BE2", "CE2"}

@@ -4,7 +4,7 @@ import pytest
 from sklearn.linear_model import ElasticNet, Lasso
 
 from vid2dae.sodas import ONE, AlgebraicFinder, variable
-from vid2dae.sodas.regression import Design, sparse_fit
+from vid2dae.sodas.paper import Design, sparse_fit
 from vid2dae.systems.reactions import example
 
 SOLVERS = ["lasso", "stols", ElasticNet(alpha=1e-3)]

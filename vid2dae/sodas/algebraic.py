@@ -14,27 +14,19 @@ from vid2dae.expr.terms import ONE, Term, variable
 from vid2dae.prepare.gaps import complete_rows, is_complete
 from vid2dae.prepare.noise import resolve_noise
 from vid2dae.series import Array, TimeSeries
-from vid2dae.sodas.fitting import fit_relation
-from vid2dae.sodas.independence import Surface
-from vid2dae.sodas.invariants import find_invariants, without_level_sets
 from vid2dae.sodas.library import MOST_TERMS, polynomials
-from vid2dae.sodas.moments import Moments
-from vid2dae.sodas.paper import PaperSearch, each
-from vid2dae.sodas.refinement import Complexity, Reduction, Spectrum, spectra
-from vid2dae.sodas.regression import check_solver
-from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.search import Search
+from vid2dae.sodas.paper import PaperSearch, check_solver, each
+from vid2dae.sodas.refinement import Complexity, Reduction, Spectrum, Surface, spectra
+from vid2dae.sodas.relation import Relation, fit_relation
+from vid2dae.sodas.search import Search, explain, find_invariants, without_level_sets
 from vid2dae.sodas.smoothing import smooth
-from vid2dae.sodas.targets import explain
-from vid2dae.sodas.windows import Windows
+from vid2dae.sodas.windows import Moments, Windows
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # With fewer rows, noise cannot be told from signal.
 LEAST_ROWS = 6
-# A misfit this small is rounding error.
-EXACT_MISFIT = 0.01
 
 
 class AlgebraicFinder:
@@ -173,7 +165,7 @@ class AlgebraicFinder:
             reduction = Reduction(library, found, complexity)
         if np.bincount(rows.run).max() < LEAST_ROWS:
             # The estimated noise is then mostly signal, and lets false relations pass.
-            found = [replace(r, doubtful=r.doubtful or r.misfit > EXACT_MISFIT) for r in found]
+            found = [replace(r, doubtful=r.doubtful or not r.is_exact) for r in found]
         self.relations_ = found + [relation for relation in given if not relation.holds]
         self.library_, self.refinements_ = reduction.library, spectra(moments, reduction)
 

@@ -15,8 +15,6 @@ from vid2dae.series import Array
 
 # The search holds a few matrices of this size squared and tries every pair of terms.
 MOST_TERMS = 1000
-# The relative step of a central difference that balances truncation against rounding.
-STEP = 1e-5
 
 
 def polynomials(names: Sequence[str], degree: int) -> list[Term]:
@@ -80,7 +78,8 @@ class _Custom(Factor):
         def slope(*columns: Array) -> Array:
             values = dict(zip(self.names, columns, strict=True))
             size = np.abs(values[name])
-            step = STEP * np.where(size > 0, size, np.nanmax(size) or 1.0)
+            # This step balances a central difference's truncation against rounding.
+            step = np.cbrt(np.finfo(float).eps) * np.where(size > 0, size, np.nanmax(size) or 1.0)
             above, below = (self.evaluate(values | {name: values[name] + h}) for h in (step, -step))
             return (above - below) / (2 * step)
 

@@ -1,41 +1,35 @@
 """Sets of terms that nearly sum to zero, gathered from a library and kept in order of simplicity."""
 
+from __future__ import annotations
+
 from collections.abc import Container, Iterable
 from itertools import combinations
 from math import comb
 
 import numpy as np
+from scipy.special import ndtri
 
 from vid2dae.expr.terms import ONE
 from vid2dae.series import Indices, Mask
-from vid2dae.sodas.moments import PROMISING, Moments
+from vid2dae.sodas.relation import FALSE_REJECTION
 from vid2dae.sodas.stepwise import Support, stepwise
+from vid2dae.sodas.windows import PROMISING, WINDOWS_PER_TERM, Moments
 
-# A relation needs this many windows for each term; with fewer, something always fits.
-WINDOWS_PER_TERM = 4
-# No relation has more terms than a general quadric in four variables, nor is pruned from more than this.
-MOST_TERMS, MOST_PRUNED = 15, 45
+# No relation has more terms than a quadric in four variables, nor is picked from more than a cubic has.
+LONGEST, WIDEST = 15, 35
 # Each term is grown into a relation up to this many terms; longer ones are found from their variables.
 MOST_GROWN = 4
-# Only this many sets are grown at each size, and this many subsets of variables tried at each count.
-BEAM, MOST_SUBSETS = 150, 1500
-# The subsets with the fewest variables are pruned, up to this many.
-MOST_HOLDING = 15
+# Only this many subsets of variables are tried at each count.
+MOST_SUBSETS = 1500
+# The most sets that are grown, explored or fitted at one step, and the most that are weighed closely.
+BEAM, SHORTLIST = 100, 8
 # A set's size counts each term as 1, each degree above the first and each variable as this.
 DEGREE_SIZE, VARIABLE_SIZE = 1.5, 0.75
-# A power would otherwise look simpler than a product, and powers approximate any curve.
-REPEAT_SIZE = 1.0
-# The cost that outweighs one unit of size.
-SIZE_PRICE = 8.0
-# Misfits of true relations scatter by this many standard deviations, which must not decide their order.
-CHANCE = 3.5
-# A difference in cost of this much is odds of twenty to one.
+# A difference in cost of this much is odds of twenty to one, which is also the price of a unit of size.
 CLEAR_MARGIN = 6.0
 # A set lacks a term if adding it divides the squared residual by this. Mixing in some other true
 # relation can gain less than that by luck.
 LACKING = 1.6
-# Exploring costs a stepwise search each; past this many, the library is full of accidents.
-MOST_EXPLORED = 60
 
 
 class Pool:
@@ -45,7 +39,7 @@ class Pool:
         self.moments, self.terms = moments, moments.terms
         self.index = moments.index
         self._constant = (self.index[ONE],) if ONE in self.index else ()
-        self._most = int(np.clip(moments.freedom // WINDOWS_PER_TERM, 3, MOST_TERMS))
+        self._most = int(np.clip(moments.freedom // WINDOWS_PER_TERM, 3, LONGEST))
         self._costs: dict[Support, float] = {}  # of every set ever offered
         self._ranks: dict[Support, tuple[float, float, Support]] = {}  # of those not yet discarded
         self._explored: set[Support] = set()
@@ -68,7 +62,7 @@ class Pool:
 
     def explore(self, support: Support, among: list[int]) -> bool:
         """Look for a better set near this one, once. Returns whether it looked."""
-        if support in self._explored or len(self._explored) >= MOST_EXPLORED:
+        if support in self._explored or len(self._explored) >= BEAM:
             return False
         self._explored.add(support)
         self._descend(support, among)
@@ -88,18 +82,16 @@ class Pool:
     def _handicap(self, other: Support, support: Support) -> float:
         """How much less likely `other` is than `support`, as a cost."""
         return (
-            self._costs[other] - self._costs[support] + SIZE_PRICE * (self._size(other) - self._size(support))
+            self._costs[other]
+            - self._costs[support]
+            + CLEAR_MARGIN * (self._size(other) - self._size(support))
         )
 
     def _size(self, support: Support) -> float:
+        """A repeated factor counts as a further term, since powers approximate any curve."""
         curved = sum(max(self.terms[j].degree - 1, 0) for j in support)
         repeats = sum(power - 1 for j in support for _, power in self.terms[j].powers)
-        return (
-            len(support)
-            + DEGREE_SIZE * curved
-            + REPEAT_SIZE * repeats
-            + VARIABLE_SIZE * len(self.variables(support))
-        )
+        return len(support) + repeats + DEGREE_SIZE * curved + VARIABLE_SIZE * len(self.variables(support))
 
     def _offer(self, supports: Indices) -> None:
         """Pool those sets, all of one length, that are promising and need each of their terms."""
@@ -113,11 +105,12 @@ class Pool:
         needs_all = costs < np.min(list(shorter), axis=0)
         supports, costs = supports[needs_all], costs[needs_all]
         misfits = costs - self.moments.price[supports].sum(axis=1)
-        excesses = np.maximum(misfits - CHANCE * np.sqrt(2 * self.moments.weight), 0.0)
+        # The chance scatter of true relations' misfits must not decide their order.
+        excesses = np.maximum(misfits + ndtri(FALSE_REJECTION) * np.sqrt(2 * self.moments.weight), 0.0)
         for support, cost, excess in zip(map(tuple, supports.tolist()), costs, excesses, strict=True):
             if support not in self._costs:
                 self._costs[support] = cost
-                self._ranks[support] = self._size(support) + excess / SIZE_PRICE, cost, support
+                self._ranks[support] = self._size(support) + excess / CLEAR_MARGIN, cost, support
 
     def _descend(self, start: Support, among: Iterable[int]) -> None:
         choices = np.array(sorted({*among, *start}))
@@ -169,18 +162,18 @@ class Pool:
         names = sorted(self.variables(among))
         holding: list[frozenset[str]] = []
         for count in (k for k in range(1, len(names) + 1) if comb(len(names), k) <= MOST_SUBSETS):
-            if len(holding) == MOST_HOLDING:
+            if len(holding) == SHORTLIST:
                 break
             groups: dict[int, dict[frozenset[str], Support]] = {}
             for chosen in map(frozenset, combinations(names, count)):
                 if not any(smaller <= chosen for smaller in holding):
                     support = tuple(j for j in among if self.terms[j].variables <= chosen)
-                    if 1 < len(support) <= min(self.moments.freedom - 2, MOST_PRUNED):
+                    if 1 < len(support) <= min(self.moments.freedom - 2, WIDEST):
                         groups.setdefault(len(support), {})[chosen] = support
             for group in groups.values():
                 ratios = self.moments.ratios(np.array(list(group.values())))
                 for (chosen, support), ratio in zip(group.items(), ratios, strict=True):
-                    if ratio < PROMISING and len(holding) < MOST_HOLDING:
+                    if ratio < PROMISING and len(holding) < SHORTLIST:
                         holding.append(chosen)
                         self._prune(support)
 

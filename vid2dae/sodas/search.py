@@ -1,24 +1,20 @@
-"""The default search for the next relation: the simplest that holds within the noise and is new."""
+"""The default searches: for the next relation, for invariants, and for one target's relation."""
+
+from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 
-from vid2dae.expr.terms import ONE, Term, common_factor
-from vid2dae.sodas.fitting import fit_relation
-from vid2dae.sodas.independence import Surface, leaves_freedom
-from vid2dae.sodas.moments import Moments
-from vid2dae.sodas.pool import Pool
-from vid2dae.sodas.refinement import Complexity, Reduction
-from vid2dae.sodas.relation import BEYOND_ACCIDENT, Relation
-from vid2dae.sodas.stepwise import Support
+import numpy as np
 
-# A relation is doubtful if its misfit is less likely than this, or a coefficient's relative error larger.
-STRAINED, BARELY_NEEDED = 0.005, 0.15
-# Only this many of the nearest sets are fitted as possible rivals.
-MOST_RIVALS = 8
-# After this many doubtful candidates or fits in one round, what is left in the pool is less certain still.
-MOST_DOUBTS, MOST_FITS = 5, 60
+from vid2dae.expr.terms import ONE, Term, common_factor
+from vid2dae.series import Array
+from vid2dae.sodas.pool import BEAM, CLEAR_MARGIN, LACKING, SHORTLIST, WIDEST, Pool
+from vid2dae.sodas.refinement import Complexity, Reduction, Surface, leaves_freedom
+from vid2dae.sodas.relation import LOOSE, STRAINED, Relation, fit_relation
+from vid2dae.sodas.stepwise import Cost, Support, stepwise
+from vid2dae.sodas.windows import PROMISING, Moments, Windows
 
 
 class Search:
@@ -44,10 +40,8 @@ class Search:
     def _best(self, active: list[int], surface: Surface, reduction: Reduction) -> Relation | None:
         """The first certain relation in the pool, or else the most plausible doubtful one."""
         doubts: dict[Support, Relation] = {}
-        budget = len(self._fitted) + MOST_FITS
-        while (
-            len(doubts) < MOST_DOUBTS and len(self._fitted) < budget and (support := self.pool.first(doubts))
-        ):
+        budget = len(self._fitted) + BEAM
+        while len(doubts) < SHORTLIST and len(self._fitted) < budget and (support := self.pool.first(doubts)):
             if not self._leaves_freedom(support, surface):
                 self.pool.discard(support)
             elif self.pool.explore(support, active):
@@ -95,12 +89,11 @@ class Search:
         self, relation: Relation, support: Support, active: list[int], surface: Surface, reduction: Reduction
     ) -> Relation:
         """Mark a relation doubtful if a term is barely needed, or other terms would do as well."""
-        error = relation.relative_error
-        if error < BEYOND_ACCIDENT:
+        if relation.is_exact:
             return relation
         rivals = tuple(self._rivals(relation, support, active, surface, reduction))
-        weak = error > BARELY_NEEDED or relation.p_value < STRAINED
-        doubtful = weak or rivals or self.moments.may_be_accident(relation, reduction.library)
+        weak = not relation.needs_each_term or relation.p_value < STRAINED
+        doubtful = weak or rivals or may_be_accident(self.moments, relation, reduction.library)
         return replace(relation, doubtful=bool(doubtful), rivals=rivals)
 
     def _rivals(
@@ -111,7 +104,7 @@ class Search:
         nearby = (
             other for other in self.pool.neighbours(support, active) if self._leaves_freedom(other, surface)
         )
-        for rival in map(self._fit, islice(nearby, MOST_RIVALS)):
+        for rival in map(self._fit, islice(nearby, SHORTLIST)):
             if (
                 rival is not None
                 and rival.holds
@@ -120,3 +113,104 @@ class Search:
                 and self._stands(rival, surface, reduction)
             ):
                 yield rival.terms
+
+
+def may_be_accident(moments: Moments, relation: Relation, library: Sequence[Term]) -> bool:
+    """Whether a long sum still comes within twice a promising residual with a term swapped."""
+    if not relation.is_long or relation.is_exact:
+        return False
+    support = {moments.index[term] for term in relation.terms if term in moments.index}
+    swaps = [
+        (*(support - {i}), j)
+        for j in moments.positions(library)
+        for i in support
+        if j not in support and 0 < moments.terms[j].degree <= moments.terms[i].degree
+    ]
+    return bool(swaps) and bool(moments.ratios(np.array(swaps)).min() < 4 * PROMISING)
+
+
+def find_invariants(
+    windows: Windows, library: Sequence[Term], relations: Sequence[Relation], complexity: Complexity
+) -> list[Relation]:
+    """The search for relations again, once each run's own mean is taken out of every term.
+
+    One run is only a curve, which many long sums follow by accident. So the search ends at the first
+    doubtful one, and keeps it only if it is linear.
+    """
+    binding = [relation for relation in relations if not (relation.doubtful and relation.is_long)]
+    terms = [term for term in Reduction(library, binding, complexity).library if term != ONE]
+    alone = (fit_relation(windows, [term], per_run=True) for term in terms if term.degree == 1)
+    found = [setting for setting in alone if setting.holds]
+    terms = Reduction(terms, found, complexity).library
+    if len(terms) > WIDEST:  # accidents would outnumber any curved invariant
+        terms = [term for term in terms if term.degree == 1]
+    if len(terms) < 2:
+        return found
+    search = Search(Moments(windows, terms, per_run=True), complexity)
+    while invariant := search.propose(Reduction(terms, found, complexity), [*binding, *found]):
+        if _may_lack_a_term(windows, invariant, terms):
+            invariant = replace(invariant, doubtful=True)
+        if not invariant.doubtful or invariant.leading.degree == 1:
+            found.append(invariant)
+        if invariant.doubtful:
+            break
+    return [invariant for invariant in found if not fit_relation(windows, [*invariant.terms, ONE]).holds]
+
+
+def without_level_sets(
+    windows: Windows, library: Sequence[Term], relations: list[Relation], complexity: Complexity
+) -> list[Relation]:
+    """Leave out relations that only list an invariant's values, as (A + B - 1)(A + B - 2) does."""
+    curved = [r for r in relations if r.is_long and r.leading.degree > 1 and r.stderr.any()]
+    if not curved:
+        return relations
+    plain = [relation for relation in relations if relation not in curved]
+    totals = find_invariants(windows, [term for term in library if term.degree <= 1], plain, complexity)
+    surface = Surface(windows, [*plain, *(total for total in totals if not total.doubtful)])
+    return [relation for relation in relations if relation in plain or surface.is_cut_by(relation)]
+
+
+def _may_lack_a_term(windows: Windows, invariant: Relation, library: Sequence[Term]) -> bool:
+    """Whether some other column moves so much like the invariant's own that it could share their weight."""
+    others = (term for term in library if term.degree == 1 and term not in invariant.terms)
+    longer = (fit_relation(windows, [*invariant.terms, term], per_run=True) for term in others)
+    return any(np.any(fit.stderr[:-1] > LOOSE * np.abs(invariant.coefficients)) for fit in longer)
+
+
+def explain(windows: Windows, target: Term, candidates: Sequence[Term]) -> Relation:
+    """The best relation between `target` and some of the candidates, doubtful if it fails or has rivals."""
+    moments = Moments(windows, list(dict.fromkeys([target, *candidates])))
+    most = int(np.clip(moments.freedom // 2, 2, WIDEST))
+
+    def cost(supports: Sequence[Support]) -> Array:
+        rows = np.array(supports, np.intp)
+        ratios = moments.ratios(rows)
+        # Without the target the other terms must fit clearly worse, or they relate among themselves.
+        needed = moments.ratios(rows[:, 1:]) > LACKING * ratios
+        return np.where(needed, moments.weight * np.log(ratios) + moments.price[rows].sum(axis=1), np.inf)
+
+    tried: dict[Support, float] = {}
+    for start in _starts(moments, cost, most):
+        tried |= stepwise(cost, len(moments.terms), start, keep=[0], most=most)
+    best, *others = sorted(tried, key=tried.__getitem__)
+    relation = fit_relation(windows, [moments.terms[j] for j in best])
+    close = [s for s in others if tried[s] < tried[best] + CLEAR_MARGIN]
+    rivals = tuple(tuple(moments.terms[j] for j in support) for support in close)
+    return replace(relation, doubtful=bool(rivals) or not relation.holds or len(best) == 1, rivals=rivals)
+
+
+def _starts(moments: Moments, cost: Cost, most: int) -> list[Support]:
+    """The cheapest point on the path of forward least squares, which noise biases but cannot trap."""
+    residual = moments.gram.copy()
+    floor = 1e-12 * np.diag(moments.gram)
+    path: list[Support] = [(0,)]
+    while len(path[-1]) < min(most, len(residual)):
+        lengths = np.diag(residual)
+        gains = np.where(lengths > floor, residual[0] ** 2 / np.maximum(lengths, floor), 0.0)
+        gains[list(path[-1])] = -1.0
+        j = int(np.argmax(gains))
+        if gains[j] <= 0:
+            break
+        residual = residual - np.outer(residual[j], residual[j]) / residual[j, j]
+        path.append(tuple(sorted((*path[-1], j))))
+    return [min(path, key=lambda support: cost([support])[0])]

@@ -9,16 +9,12 @@ from vid2dae.errors import InputError
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.sodas.weak import local_derivatives, stretches
+from vid2dae.sodas.windows import SAMPLE_ROWS
 
-KINDS = ("savgol", "spline")
 # Quartics keep the height of a peak and have a second derivative that bends.
 DEGREE = 4
 # Savitzky-Golay windows tried, in samples.
 WINDOWS = (7, 11, 15, 21, 31, 45, 65, 95, 141, 211)
-# A quartic's weight on the middle of w samples is close to this over w.
-CENTRAL_WEIGHT = 225 / 64
-# The window is chosen on this many rows at most.
-TRIAL_ROWS = 4000
 # A spline bridges gaps as a window of this many samples would.
 SPLINE_REACH = 40
 
@@ -30,7 +26,7 @@ def smooth(
 
     Smoothing follows each column's noise, unless a Savitzky-Golay `window` (in samples) is given.
     """
-    if kind not in KINDS or derivative not in (0, 1, 2):
+    if kind not in ("savgol", "spline") or derivative not in (0, 1, 2):
         raise InputError(
             f"smoothing is 'savgol' or 'spline' with derivative 0 to 2, not {kind!r}, {derivative}"
         )
@@ -53,13 +49,14 @@ def smooth(
 
 def _best_window(t: Array, run: Indices, x: Array, noise: Array) -> int:
     """The window with the least expected error by Mallows' Cp, or 0 if the samples are better unsmoothed."""
-    t, run, x, noise = t[:TRIAL_ROWS], run[:TRIAL_ROWS], x[:TRIAL_ROWS], noise[:TRIAL_ROWS]
+    t, run, x, noise = t[:SAMPLE_ROWS], run[:SAMPLE_ROWS], x[:SAMPLE_ROWS], noise[:SAMPLE_ROWS]
     risks = {0: 2.0}
     for width in (w for w in WINDOWS if w <= np.bincount(run).max()):
         misses = (local_derivatives(t, run, x, width, DEGREE)[0] - x) / noise
         if not np.isfinite(misses).any():
             break
-        risks[width] = np.nanmean(misses**2) + 2 * CENTRAL_WEIGHT / width
+        leverage = np.linalg.pinv(np.vander(np.linspace(-1, 1, width), DEGREE + 1))[-1, width // 2]
+        risks[width] = np.nanmean(misses**2) + 2 * leverage
         if risks[width] > 1.5 * min(risks.values()):
             break
     return min(risks, key=risks.__getitem__)

@@ -10,7 +10,8 @@ import numpy as np
 from vid2dae.expr.terms import ONE, Term, cos, format_sum, sin, variable
 from vid2dae.model.parts import Coefficient, Constraint, Line, Refinement
 from vid2dae.series import TimeSeries
-from vid2dae.sodas.refinement import SPECTRUM_ROWS, Spectrum
+from vid2dae.sodas.refinement import Spectrum
+from vid2dae.sodas.windows import SAMPLE_ROWS
 from vid2dae.systems.grid.joint import Fit, Flow
 from vid2dae.systems.grid.network import Grid
 from vid2dae.systems.grid.swing import Swing
@@ -68,7 +69,7 @@ def refinements(topology: Topology, series: TimeSeries, nodes: Sequence[int]) ->
         *powers,
         *(sin(f"phi_{nodes[i]}", f"phi_{nodes[j]}") for i, j, _ in sorted(topology.lines)),
     ]
-    values = series.rows(slice(None, None, len(series) // SPECTRUM_ROWS + 1)).columns
+    values = series.rows(slice(None, None, len(series) // SAMPLE_ROWS + 1)).columns
     matrix = np.column_stack([term.evaluate(values) for term in library])
     matrix = matrix[np.isfinite(matrix).all(axis=1)]
     if len(matrix) < len(library):

@@ -9,7 +9,7 @@ import numpy as np
 from vid2dae.expr.terms import ONE, Term, variable
 from vid2dae.series import TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
-from vid2dae.sodas.relation import BEYOND_ACCIDENT, Relation
+from vid2dae.sodas.relation import Relation
 
 # Weights this close to one count each species once, which an accident would hardly do.
 UNIT = 0.05
@@ -94,7 +94,7 @@ def _is_plausible(relation: Relation, groups: Sequence[frozenset[str]]) -> bool:
     """
     is_apart = all(relation.variables <= group or not relation.variables & group for group in groups)
     is_lawlike = is_apart and (relation.is_sum or len(relation.terms) == 2)
-    return relation.relative_error < BEYOND_ACCIDENT or is_binding(relation) or is_lawlike
+    return relation.is_exact or is_binding(relation) or is_lawlike
 
 
 def _as_sum(invariant: Relation, relations: list[Relation]) -> Relation:

@@ -15,10 +15,8 @@ import numpy as np
 from vid2dae.expr.terms import ONE, Combination, Factor, Term, Values, variable
 from vid2dae.series import Array
 from vid2dae.sodas.algebraic import AlgebraicFinder
-from vid2dae.sodas.fitting import fit_relation
-from vid2dae.sodas.moments import PROMISING, Moments
-from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.search import STRAINED
+from vid2dae.sodas.relation import STRAINED, Relation, fit_relation
+from vid2dae.sodas.windows import PROMISING, Moments
 from vid2dae.systems.reactions.bindings import Binding, is_binding
 
 # An enzyme is looked for with up to this many complexes. A longer law is left to the general search.

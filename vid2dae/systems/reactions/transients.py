@@ -9,7 +9,7 @@ from vid2dae.expr.notation import Notation
 from vid2dae.expr.parser import read
 from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
-from vid2dae.sodas.independence import leaves_freedom
+from vid2dae.sodas.refinement import leaves_freedom
 from vid2dae.sodas.relation import Relation
 from vid2dae.systems.first_order.priors import Findings
 from vid2dae.systems.reactions.bindings import Binding, is_binding, pools
