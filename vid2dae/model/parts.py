@@ -109,13 +109,20 @@ class Alternative:
 
 @dataclass(frozen=True)
 class Line:
-    """A grid line that carries `strength * sin(phi_i - phi_j - shift)`."""
+    """A grid line that carries `strength * sin(phi_i - phi_j - shift)`, times V_i V_j if those are measured.
+
+    In that case its series admittance is `conductance + j susceptance`, whose size is the strength.
+    """
 
     nodes: tuple[int, int]
     strength: float
     stderr: float
     shift: float = 0.0
     shift_stderr: float | None = None
+    conductance: float | None = None
+    conductance_stderr: float | None = None
+    susceptance: float | None = None  # negative for an inductive line
+    susceptance_stderr: float | None = None
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from itertools import compress
 
 import numpy as np
 from scipy.integrate import LSODA
+from scipy.linalg import lapack
 from scipy.optimize import root
 
 from vid2dae.errors import InputError
@@ -36,6 +37,8 @@ MOST_STEPS = 2_000_000
 PACE_STEPS = 10_000
 # Further steps that are allowed for each sample of an input.
 STEPS_A_SAMPLE = 50
+# Newton's method from the last solution needs three or four; past this, a safer method takes over.
+CHORD_STEPS = 12
 # The square root of the machine precision balances a difference quotient's two errors.
 DIFFERENCE_STEP = 1.5e-8
 
@@ -65,6 +68,7 @@ class Simulator:
             raise InputError("the model has no differential equations, so there is nothing to simulate")
         self._model, self._dae = model, (dae := Dae(model))
         self.states = dae.states
+        self._slopes: tuple[Array, Array, Array] | None = None  # of the constraints: LU, pivots, column sizes
         velocities = set(dae.frequencies.values())
         measured = [name for name in model.variables if dae.gives(name)]
         self.outputs = list(
@@ -118,7 +122,7 @@ class Simulator:
         `initial` has each state, and may have first guesses for the algebraic variables. The inputs
         are those recorded in the run, unless `drive` gives others.
         """
-        dae, runs = self._dae, self._model.runs
+        dae, runs, self._slopes = self._dae, self._model.runs, None
         self._drive = drive or Drive(dae.inputs, runs[run] if run < len(runs) else Run(0.0, 0.0))
         initial = {dae.frequencies.get(name, name): value for name, value in initial.items()}
         if missing := [name for name in dae.states if name not in initial]:
@@ -219,6 +223,8 @@ class Simulator:
                 point[algebraic] = guess
                 return self._residuals(point)
 
+            if self._chord(point, algebraic):
+                return point
             solution = root(residuals, point[algebraic].copy(), tol=TOLERANCE / 10)
             point[algebraic] = solution.x
             if not solution.success and not _is_root(residuals, solution.x):
@@ -226,6 +232,31 @@ class Simulator:
                     f"the constraints cannot be solved for {', '.join(self._dae.unknowns[:8])}"
                 )
         return point
+
+    def _chord(self, point: Array, algebraic: slice) -> bool:
+        """Newton's method, which keeps its Jacobian for as long as that converges fast; False if it fails.
+
+        A power grid has a hundred unknowns, and a new Jacobian at each evaluation would take all the time.
+        """
+        start, moved = point[algebraic].copy(), np.inf
+        for _ in range(CHORD_STEPS):
+            if self._slopes is None:
+                steps = DIFFERENCE_STEP * np.maximum(np.abs(start), np.abs(start).mean() or 1.0)
+                table = np.repeat(point[:, None], len(start), axis=1)
+                table[algebraic] += np.diag(steps)
+                jacobian = (self._residuals(table) - self._residuals(point)[:, None]) / steps
+                self._slopes = *lapack.dgetrf(jacobian)[:2], np.linalg.norm(jacobian, axis=0)
+            factors, pivots, scale = self._slopes
+            point[algebraic] -= (step := lapack.dgetrs(factors, pivots, self._residuals(point))[0])
+            before, moved = moved, np.abs(step * scale).max()
+            if moved <= TOLERANCE / 10 * np.abs(point[algebraic] * scale).max() < np.inf:
+                return True
+            if not moved < before / 30:
+                self._slopes = None
+            if not moved < before:
+                break
+        point[algebraic], self._slopes = start, None
+        return False
 
     def _sizes(self, start: Array, slope: Array, duration: float) -> Array:
         """A rough size of each state, so that the tolerances do not depend on the units."""

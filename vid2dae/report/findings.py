@@ -111,6 +111,12 @@ def _invariant(invariant: Invariant, notation: Notation) -> Row:
 
 
 def _line(line: Line, plain: Notation) -> str:
+    if line.conductance is not None and line.susceptance is not None:
+        g, b = (
+            plain.number(line.conductance, line.conductance_stderr),
+            plain.number(line.susceptance, line.susceptance_stderr),
+        )
+        return f"{line.nodes[0]}–{line.nodes[1]}: g {g}, b {b}"
     shift = f", shift {plain.number(line.shift, line.shift_stderr)}" if line.shift else ""
     return f"{line.nodes[0]}–{line.nodes[1]}: {plain.number(line.strength, line.stderr)}{shift}"
 

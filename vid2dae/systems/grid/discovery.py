@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,50 +10,70 @@ import numpy as np
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.model.parts import Evidence
-from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.systems.grid import checks, results
+from vid2dae.systems.grid.ac import discovery as ac
 from vid2dae.systems.grid.angles import USUAL_FREQUENCY
 from vid2dae.systems.grid.columns import Layout
-from vid2dae.systems.grid.events import Events, complete_rows, find_events
+from vid2dae.systems.grid.events import complete_rows, find_events, noise_of, only
 from vid2dae.systems.grid.joint import Balances
 from vid2dae.systems.grid.matpower import read_case
-from vid2dae.systems.grid.phasors import read_phasors
+from vid2dae.systems.grid.odds import CLEAR
+from vid2dae.systems.grid.phasors import Phasors, read_phasors
 from vid2dae.systems.grid.proposals import propose
 from vid2dae.systems.grid.swing import Swing, find_swing
 from vid2dae.systems.grid.topology import Topology, find_topology
 from vid2dae.systems.options import Options
-
-# No instrument resolves less than this share of what moves most; finer residuals are not evidence of lines.
-_RESOLUTION = 1e-5
-# Errors that grow with the reading do not show in the noise of the quiet stretches. This share of a column's
-# own spread allows for them.
-_ACCURACY = 1e-3
-_ROUNDING = 1e-7  # of a value's size: single precision, in which phasors are sent
-_CLEAR = 5.0  # standard errors
 
 
 def discover(table: TimeSeries, options: Options) -> Model:
     _check(options)
     case = read_case(options.case) if options.case else None
     phasors = read_phasors(table, options)
-    phasors = replace(phasors, series=phasors.series.select([n for n in phasors.series.names if n[0] != "V"]))
+    noise = noise_of(phasors.series)
+    if _counts_power_drawn(*_only(phasors.series, noise, "phi", "P"), phasors.layout.nodes):
+        signs = [-1 if name[0] in "PQ" else 1 for name in phasors.series.names]
+        note = "The table counts power drawn from the grid, so P here is its negative: the power fed in."
+        phasors = replace(
+            phasors,
+            series=replace(phasors.series, values=phasors.series.values * signs),
+            notes=(*phasors.notes, note),
+        )
+    model, unresolved = ac.discover(phasors, noise, options) or _oscillators(phasors, noise, options)
+    notes = [*phasors.notes, *model.notes]
+    if model.quantities and not phasors.frequency:
+        notes.append(
+            f"H and D are for a nominal frequency of {USUAL_FREQUENCY:g} Hz; set another with --frequency."
+        )
+    if case:
+        notes += checks.comparison(case, phasors, model.lines, unresolved)
+    if phasors.doubts:
+        status = "partial" if model.status == "ok" else model.status
+        model = replace(model, status=status, quantities=checks.doubted(model.quantities))
+    return replace(model, notes=tuple(notes), warnings=(*phasors.warnings, *phasors.doubts, *model.warnings))
+
+
+def _oscillators(phasors: Phasors, noise: Array, options: Options) -> tuple[Model, Collection[int]]:
+    """The paper's model, and the nodes at which its lines are in doubt."""
+    if options.inputs:
+        raise InputError(
+            "--inputs needs a grid with voltage magnitudes and reactive power, whose loads are algebraic"
+        )
     nodes, frequency = phasors.layout.nodes, phasors.frequency or USUAL_FREQUENCY
-    noise = _noise(phasors.series)
-    events = find_events(phasors.series, noise)
-    series, topology, notes, warnings = _network(events.series, noise, nodes, options.method)
+    series, noise = only(phasors.series, noise, [name for name in phasors.series.names if name[0] != "V"])
+    events = find_events(series, noise)
+    series = events.series
+    topology, warnings = _network(series, noise, nodes, options.method)
     swings = [swing for node in nodes if (swing := find_swing(series, noise, node, options.method))]
     lines = tuple(line for flow, line in results.lines(topology.fit, nodes).items() if flow in topology.sure)
     starts = checks.runs(series, swings)
 
-    doubts = [*phasors.doubts, *_doubts(topology, swings, phasors.layout)]
-    notes = [*phasors.notes, *_happenings(events), *notes, *_findings(topology, swings, phasors.layout)]
-    if swings and not phasors.frequency:
+    doubts = list(_doubts(topology, swings, phasors.layout))
+    notes = [*events.notes(restarted=True), *_findings(topology, swings, phasors.layout)]
+    if len(series.names) < len(phasors.series.names):
         notes.append(
-            f"H and D are for a nominal frequency of {frequency:g} Hz; set another with --frequency."
+            "Voltage magnitudes are taken as constant: they hardly move, or there is no reactive power."
         )
-    if case:
-        notes += checks.comparison(case, nodes, lines, np.compress(topology.unresolved, nodes).tolist())
     constraints = tuple(results.constraints(topology, nodes))
     power_unit = series.units.get(f"P_{nodes[0]}", "")
     model = Model(
@@ -69,38 +89,24 @@ def discover(table: TimeSeries, options: Options) -> Model:
         refinements=tuple(results.refinements(topology, series, nodes)),
         runs=tuple(run for _, run in starts),
         notes=tuple(notes),
-        warnings=(*phasors.warnings, *warnings, *doubts),
+        warnings=(*warnings, *doubts),
         evidence=Evidence(series),
     )
-    if len(swings) < len(nodes) or len(constraints) < len(nodes) or not starts:
-        return model
-    simulated, validation, follows = checks.simulate(model, series, noise, [rows for rows, _ in starts])
-    model = replace(model, validation=validation, evidence=Evidence(series, simulated))
-    if not follows:
-        reason = "The simulation does not follow the phases; check the units of time, phase and frequency."
-        return replace(model, warnings=(*model.warnings, reason))
-    if doubts:
-        return model
-    verdict = checks.synchrony(results.as_grid(topology.fit, swings, frequency), topology.fit.data.phase[-1])
-    return replace(model, status="ok", notes=(*model.notes, verdict))
+    if len(swings) == len(nodes) <= len(constraints) and starts:
+        pieces = [checks.Piece(rows, k, run.initial) for k, (rows, run) in enumerate(starts)]
+        model, follows = checks.validated(model, series, noise, pieces)
+        if follows and not doubts:
+            grid = results.as_grid(topology.fit, swings, frequency)
+            model = replace(
+                model, status="ok", notes=(*notes, checks.synchrony(grid, topology.fit.data.phase[-1]))
+            )
+    return model, np.compress(topology.unresolved, nodes).tolist()
 
 
 def _check(options: Options) -> None:
     for flag in ("degree", "constraints", "known", "algebraic"):
         if getattr(options, flag) not in (None, ()):
             raise InputError(f"--{flag} does not apply to a grid, which has one power balance for each node")
-
-
-def _noise(series: TimeSeries) -> Array:
-    """Each sample's noise, but no less than could be resolved in the columns of its kind."""
-    kinds = np.array([name.partition("_")[0] for name in series.names])
-    floor = np.empty(len(kinds))
-    for kind in set(kinds):
-        values = series.values[:, kinds == kind]
-        size = np.nanmax(np.abs(values)) if kind in ("P", "Q") else 1.0  # radians have a size of their own
-        floor[kinds == kind] = max(_RESOLUTION * np.nanstd(values, axis=0).max(), _ROUNDING * (size or 1.0))
-    floor = np.maximum(floor, _ACCURACY * np.nanstd(series.values, axis=0) * (kinds != "phi"))
-    return np.fmax(estimate_noise(series), floor)
 
 
 def _counts_power_drawn(series: TimeSeries, noise: Array, nodes: Sequence[int]) -> bool:
@@ -115,28 +121,20 @@ def _counts_power_drawn(series: TimeSeries, noise: Array, nodes: Sequence[int]) 
         phase -= phase.mean(axis=1, keepdims=True)
         total += np.sum(phase * power)
         variance += np.sum((phase * power_noise) ** 2 + (power * phase_noise) ** 2)
-    return bool(total < -_CLEAR * np.sqrt(variance))
+    return bool(total < -CLEAR * np.sqrt(variance))
 
 
 def _only(series: TimeSeries, noise: Array, *kinds: str) -> tuple[TimeSeries, Array]:
     """The complete rows of these kinds of column."""
-    kept = [j for j, name in enumerate(series.names) if name.partition("_")[0] in kinds]
-    return complete_rows(series.select([series.names[j] for j in kept]), noise[:, kept])
+    return complete_rows(
+        *only(series, noise, [name for name in series.names if name.partition("_")[0] in kinds])
+    )
 
 
 def _network(
     series: TimeSeries, noise: Array, nodes: Sequence[int], method: str
-) -> tuple[TimeSeries, Topology, list[str], list[str]]:
-    """The series with power counted into the lines, the lines, and the notes and warnings on the way."""
-    notes: list[str] = []
-    warnings: list[str] = []
-    if _counts_power_drawn(*_only(series, noise, "phi", "P"), nodes):
-        series = replace(
-            series, values=series.values * [-1 if name[0] in "PQ" else 1 for name in series.names]
-        )
-        notes.append(
-            "The table counts power drawn from the grid, so P here is its negative: the power fed in."
-        )
+) -> tuple[Topology, list[str]]:
+    """The lines, and any warning on the way."""
     proposals = propose(*_only(series, noise, "phi", "P"), nodes, method)
 
     def fitted(*kinds: str) -> Topology:
@@ -144,19 +142,12 @@ def _network(
         return find_topology(data, proposals, revise=method != "paper")
 
     topology = fitted("phi", "P")
-    if f"Q_{nodes[0]}" in series.names:
-        both = fitted("phi", "P", "Q")
-        if not (both.failing.any() or topology.inexact):
-            return series, both, notes, warnings
-        warnings.append("Reactive power was left out: it does not follow the phases, as when voltages vary.")
-    return series, topology, notes, warnings
-
-
-def _happenings(events: Events) -> Iterator[str]:
-    if events.kicks:
-        yield f"Found {events.kicks} unmarked kick{'s' * (events.kicks > 1)}, and started a run at each."
-    if events.glitches:
-        yield f"Set aside {events.glitches} spike{'s' * (events.glitches > 1)} seen at one node only."
+    if not all(f"Q_{node}" in series.names for node in nodes):
+        return topology, []
+    both = fitted("phi", "P", "Q")
+    if not (both.failing.any() or topology.inexact):
+        return both, []
+    return topology, ["Reactive power was left out: it does not follow the phases, as when voltages vary."]
 
 
 def _findings(topology: Topology, swings: Sequence[Swing], layout: Layout) -> Iterator[str]:

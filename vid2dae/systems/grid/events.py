@@ -1,25 +1,29 @@
-"""Kicks, glitches and dropouts in a grid's measurements."""
+"""Noise, kicks, glitches and dropouts in a grid's measurements."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from vid2dae.errors import InputError
+from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, Mask, TimeSeries
+from vid2dae.systems.grid.odds import CLEAR, HIDDEN
 
+# No instrument resolves less than this share of what moves most; finer residuals are not evidence of lines.
+_RESOLUTION = 1e-5
+# Errors that grow with the reading do not show in the noise of the quiet stretches. This share of a column's
+# own spread allows for them. However clean the data, nothing below twice this is an event.
+_ACCURACY = 1e-3
 # Standard deviations that noise exceeds once in ten billion samples, with room for a misjudged level.
 _JUMP = 7.0
 # A kick is this many times rougher than the `_QUIET` rows before it. A transient only gets smoother.
 _SUDDEN, _QUIET = 2.5, 3
-# However clean the data, nothing below this share of a column's spread is an event.
-_SMALLEST_EVENT = 2e-3
 # A kick could hide in a pause of more than this many usual steps.
 _LONGEST_PAUSE = 4.5
-# A dropout is bridged if the line across it is thought to miss by less than this many standard deviations.
-_BRIDGE_MISS = 3.0
 _LONGEST_BRIDGE = 10  # samples
 
 
@@ -29,10 +33,44 @@ class Events:
     kicks: int  # those that the table did not mark
     glitches: int
 
+    def notes(self, *, restarted: bool) -> Iterator[str]:
+        if self.kicks and restarted:
+            yield f"Found {self.kicks} unmarked kick{'s' * (self.kicks > 1)}, and started a run at each."
+        elif self.kicks:
+            yield f"Found {self.kicks} sudden change{'s' * (self.kicks > 1)}: steps, or the ends of faults."
+        if self.glitches:
+            yield f"Set aside {self.glitches} spike{'s' * (self.glitches > 1)} seen at one node only."
+
+
+def noise_of(series: TimeSeries) -> Array:
+    """Each sample's noise, but no less than could be resolved in the columns of its kind."""
+    kinds = np.array([name.partition("_")[0] for name in series.names])
+    floor, single = (
+        np.empty(len(kinds)),
+        float(np.finfo(np.float32).eps),
+    )  # phasors are sent in single precision
+    for kind in set(kinds):
+        values = series.values[:, kinds == kind]
+        size = np.nanmax(np.abs(values)) if kind in ("P", "Q") else 1.0  # radians have a size of their own
+        floor[kinds == kind] = max(_RESOLUTION * np.nanstd(values, axis=0).max(), single * (size or 1.0))
+    floor = np.maximum(floor, _ACCURACY * np.nanstd(series.values, axis=0) * (kinds != "phi"))
+    return np.fmax(estimate_noise(series), floor)
+
+
+def moves(samples: Array, noise: Array) -> bool:
+    """Whether a column varies by more than its noise."""
+    squares = ((samples - np.nanmean(samples)) / noise)[np.isfinite(samples)] ** 2
+    return bool(squares.mean() > 1 + CLEAR * np.sqrt(2 / len(squares)))
+
+
+def only(series: TimeSeries, noise: Array, names: Sequence[str]) -> tuple[TimeSeries, Array]:
+    """These columns, and their noise."""
+    return series.select(names), noise[:, [series.names.index(name) for name in names]]
+
 
 def find_events(series: TimeSeries, noise: Array) -> Events:
     """Split runs where the measurements jump, and set aside spikes at a single node."""
-    level = np.fmax(noise, _SMALLEST_EVENT * np.nanstd(series.values, axis=0))
+    level = np.fmax(noise, 2 * _ACCURACY * np.nanstd(series.values, axis=0))
     glitches = _glitches(series, level)
     series = replace(series, values=np.where(glitches, np.nan, series.values))
     starts, kicks = np.zeros(len(series), bool), 0
@@ -99,6 +137,6 @@ def _bridged(t: Array, column: Array, noise: Array) -> Array:
     corners = np.pad(np.abs(np.diff(filled, 2)) / (np.sqrt(6) * noise[1:-1]), 1, constant_values=np.inf)
     for start, stop in np.flatnonzero(np.diff(np.r_[True, seen, True])).reshape(-1, 2):
         inside = start > 0 and stop < len(t) and stop - start <= _LONGEST_BRIDGE
-        if not (inside and corners[[start - 1, stop]].max() < _BRIDGE_MISS):
+        if not (inside and corners[[start - 1, stop]].max() < HIDDEN):
             filled[start:stop] = np.nan
     return filled

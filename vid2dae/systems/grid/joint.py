@@ -32,7 +32,7 @@ _MOSTLY_NOISE = 1.5  # up to this many times the noise's variance, a residual is
 _UNHEEDED = 1e4  # a variance this many times the largest power's square
 _STEP_SHARES = (1.0, 0.3, 0.1, 0.02, 0.0)  # tried in turn; the last goes back
 _LEEWAY = 2.0  # in chi-square: the steps solve an unbiased equation, whose root is not quite the minimum
-_RIDGE = 1e-10  # relative; keeps the noise's covariance invertible
+RIDGE = 1e-10  # relative; keeps the noise's covariance invertible
 _GRAM_RIDGES = (1e-11, 1e-7, 1e-3, 1e3)  # tried in turn, for fits with more unknowns than the data can fix
 
 
@@ -179,7 +179,7 @@ class Fit:
         gram = self._grams(design, design)[1]
         scale = np.sqrt(np.abs(np.diag(gram))).clip(np.finfo(float).tiny ** 0.25)
         sizes, axes = np.linalg.eigh(gram / np.outer(scale, scale))
-        sizes = np.sqrt(sizes.clip(_RIDGE))
+        sizes = np.sqrt(sizes.clip(RIDGE))
         root = axes.T * sizes[:, None]
         now = np.pad(self.values, (0, len(candidates))) * scale
         target = root @ now + axes.T @ (self._gradient(design) / scale) / sizes
@@ -200,7 +200,7 @@ class Fit:
         inverse = self._inverse
         taken = inverse @ signal  # what each flow gives up for a unit of each candidate
         leak = gram - self._gram @ taken
-        variance = (own_gram - np.sum(taken * (gram + leak), axis=0)).clip(_RIDGE * own_gram + 1e-150)
+        variance = (own_gram - np.sum(taken * (gram + leak), axis=0)).clip(RIDGE * own_gram + 1e-150)
         information = (own_signal - np.sum(taken * signal, axis=0)).clip(_LEAST_SIGNAL * variance)
         gradient = self._gradient(new) - self._gradient(self._design) @ taken
         strength, stderr = gradient / information, np.sqrt(self.scatter * variance) / information
@@ -243,7 +243,7 @@ class Fit:
         stiffness = sum(parts[1:], parts[0]) @ difference
         response = (stiffness * data.phase_variance).tocsr()
         noise = (response @ stiffness.T).toarray() + np.diag(data.power_variance)
-        self._noise_diagonal = np.diag(noise) * (1 + _RIDGE)
+        self._noise_diagonal = np.diag(noise) * (1 + RIDGE)
         np.fill_diagonal(noise, self._noise_diagonal)
         self._precision = np.linalg.inv(noise)
         # Where a line's angle is far from its usual one, noise enters in a way that the weights miss.

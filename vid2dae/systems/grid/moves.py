@@ -11,11 +11,9 @@ from scipy.sparse import csgraph
 
 from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.joint import Balances, Fit, Flow
+from vid2dae.systems.grid.odds import HIDDEN, price
 
-# Prices are in squared standard errors. A line pays for being picked among all pairs, and this much more.
-_CAUTION = 6.0
-_HIDDEN = 3.0  # standard errors within which a missing line could hide
-_ROUNDS = 20  # each makes every change that does not touch another
+ROUNDS = 20  # each makes every change that does not touch another
 _CANDIDATES_PER_NODE = 25  # pairs tried in each round; all of them up to 51 nodes
 _BATCH = 256  # candidates at a time, which bounds the memory
 SMALL = 100  # nodes up to which starting from nothing takes seconds
@@ -36,11 +34,6 @@ class Survey:
     margin: Array  # for each flow, the least cost of replacing it
 
 
-def price(count: int) -> float:
-    """What a line must gain, in a grid of `count` nodes."""
-    return 2 * float(np.log(count * (count - 1) / 2)) + _CAUTION
-
-
 def with_losses(flows: dict[Flow, float]) -> dict[Flow, float]:
     """A loss on every line, and on no other pair."""
     kept = {flow: value for flow, value in flows.items() if flow.i == flow.j or not flow.loss}
@@ -55,7 +48,7 @@ def settle(data: Balances, flows: dict[Flow, float], *, lossy: bool) -> Survey:
         fit = _pruned(Fit(data, with_losses(flows) if lossy else flows))
         found, flows = survey(fit), fit.by_flow()
         moves = list(_apart(_moves(found, price(data.count))))
-        if not moves or tuple(fit.flows) in seen or len(seen) == _ROUNDS:
+        if not moves or tuple(fit.flows) in seen or len(seen) == ROUNDS:
             return found
         seen.add(tuple(fit.flows))
         for added, *removed in moves:
@@ -120,7 +113,7 @@ def survey(fit: Fit) -> Survey:
     for start in range(0, len(candidates), _BATCH):
         batch = slice(start, start + _BATCH)
         trial = fit.trial(candidates[batch])
-        score[batch], ceiling[batch] = trial.score, trial.strength.clip(0) + _HIDDEN * trial.stderr
+        score[batch], ceiling[batch] = trial.score, trial.strength.clip(0) + HIDDEN * trial.stderr
         # A line's strength is positive, so only a candidate that takes strength from it can replace it.
         costs = trial.survival.clip(0) ** 2 - trial.score.clip(0) ** 2
         costs[~lines] = np.inf

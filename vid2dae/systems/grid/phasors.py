@@ -17,7 +17,7 @@ _FEWEST_SAMPLES = 10
 _MISSING = -32768  # 0x8000, which C37.118 sends for an absent integer
 _STEADY = 10.0  # a level this many times its own motion does not pass through zero
 _LEVELS_APART = 1.25  # two voltage levels of one grid differ by more than this factor
-_WATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3, "var": 1e-6, "kvar": 1e-3, "mvar": 1.0}
+MEGAWATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3, "var": 1e-6, "kvar": 1e-3, "mvar": 1.0}
 
 
 @dataclass(frozen=True)
@@ -138,9 +138,9 @@ def _powers(table: TimeSeries, names: dict[str, str]) -> tuple[dict[str, Array],
     """The powers in one unit, and that unit: the two ends of a line must agree."""
     units = {new: unit_of(table, old) for new, old in names.items()}
     first = next(iter(units.values()))
-    if not set(units.values()) <= set(_WATTS):
-        if len(set(units.values()) - {""} - set(_WATTS)) + bool(set(units.values()) & set(_WATTS)) > 1:
+    if not set(units.values()) <= set(MEGAWATTS):
+        if len(set(units.values()) - {""} - set(MEGAWATTS)) + bool(set(units.values()) & set(MEGAWATTS)) > 1:
             raise InputError(f"{table.source}: its powers are in units that differ; give them all in one")
-        return {new: table[old] for new, old in names.items()}, first if first not in _WATTS else ""
-    scaled = {new: table[old] * (_WATTS[units[new]] / _WATTS[first]) for new, old in names.items()}
+        return {new: table[old] for new, old in names.items()}, first if first not in MEGAWATTS else ""
+    scaled = {new: table[old] * (MEGAWATTS[units[new]] / MEGAWATTS[first]) for new, old in names.items()}
     return scaled, first.upper().replace("K", "k")

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import compress
+from typing import Protocol
 
 import numpy as np
 
 from vid2dae.expr.terms import ONE, Term, cos, format_sum, sin, variable
 from vid2dae.model.parts import Coefficient, Constraint, Line, Refinement
-from vid2dae.series import TimeSeries
+from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.refinement import Spectrum
 from vid2dae.sodas.windows import SAMPLE_ROWS
 from vid2dae.systems.grid.joint import Fit, Flow
@@ -20,10 +21,19 @@ from vid2dae.systems.grid.topology import Topology
 _MOST_FOR_SPECTRA = 60  # nodes; the spectra grow with the square of the grid, and would swamp the model file
 
 
-def lines(fit: Fit, nodes: Sequence[int]) -> dict[Flow, Line]:
+class Fitted(Protocol):
+    @property
+    def flows(self) -> Sequence[Flow]: ...
+    @property
+    def values(self) -> Array: ...
+    @property
+    def covariance(self) -> Array: ...
+
+
+def lines(fit: Fitted, nodes: Sequence[int]) -> dict[Flow, Line]:
     """Each line's sine and cosine parts as a strength and a shift."""
     place, found = {flow: k for k, flow in enumerate(fit.flows)}, {}
-    for flow in (flow for flow in fit.flows if flow.is_line):
+    for flow in (flow for flow in fit.flows if flow.is_line and flow.j < len(nodes)):
         ends = nodes[flow.i], nodes[flow.j]
         parts = [place[part] for part in (flow, flow._replace(loss=True)) if part in place]
         covariance = fit.covariance[np.ix_(parts, parts)]

@@ -13,15 +13,14 @@ from vid2dae.model.parts import Coefficient, Equation, Quantity
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
+from vid2dae.systems.grid.events import moves, only
+from vid2dae.systems.grid.odds import CLEAR, HIDDEN, NEARLY
 
 # A kick's first samples hold a transient at the neighbours that is too fast to integrate.
 SETTLING = 3
 _START = 20  # samples from which an unmeasured speed is worked out
-_CLEAR = 5.0  # standard errors by which power must be seen to slow a node
-_INJECTS = 3.0  # standard errors from zero at which an injected power enters the equation
-_UNEXPLAINED = 0.1  # the share of a derivative, beyond noise, that a swing equation may leave
 _NEGLIGIBLE = 0.02  # inertia that changes the speed by less than this share does not matter
-_NEAR_MISS = 1.3  # a misfit this small is chance, if inertia explains the node no better
+NEAR_MISS = 1.3  # a misfit this small is chance, if inertia explains the node no better
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +36,12 @@ class Swing:
     @property
     def is_clear(self) -> bool:
         """Whether more power out slows the node, beyond doubt."""
-        return bool(-self.weights[1] > _CLEAR * np.sqrt(self.covariance[1, 1]))
+        return bool(-self.weights[1] > CLEAR * np.sqrt(self.covariance[1, 1]))
 
     def equation(self) -> Equation:
         terms = [ONE, variable(f"P_{self.node}"), variable(self.speed)][: self.order + 1]
         weights, covariance = self.weights, self.covariance
-        if abs(weights[0]) < _INJECTS * np.sqrt(covariance[0, 0]):  # the other weights, given no injection
+        if abs(weights[0]) < HIDDEN * np.sqrt(covariance[0, 0]):  # the other weights, given no injection
             pull = covariance[1:, 0] / covariance[0, 0]
             terms, weights = terms[1:], weights[1:] - pull * weights[0]
             covariance = covariance[1:, 1:] - np.outer(pull, covariance[0, 1:])
@@ -63,24 +62,25 @@ class Swing:
             "injected": self._over_power(-1.0, 0),
         }
 
-    def quantities(self, frequency: float, power_unit: str) -> list[Quantity]:
+    def quantities(self, frequency: float, power_unit: str, remark: str = "") -> list[Quantity]:
         per_unit = power_unit in ("", "pu")
         units = {"H": "s" if per_unit else f"{power_unit}·s", "D": power_unit, "injected": power_unit}
         return [
-            Quantity(name, value, stderr, units[name], of=f"phi_{self.node}")
+            Quantity(name, value, stderr, units[name], f"phi_{self.node}", remark)
             for name, (value, stderr) in self.constants(frequency).items()
         ]
 
-    def first_speed(self, run: TimeSeries) -> float:
-        """A generator's speed at the start, from its equation integrated twice; NaN with too few samples."""
+    def start(self, run: TimeSeries) -> tuple[float, float]:
+        """A generator's first phase and speed, from its equation integrated twice; NaN if too short."""
         phase, power = run[f"phi_{self.node}"], run[f"P_{self.node}"]
         rows = np.flatnonzero(np.isfinite(phase + power))[:_START]
         if len(rows) < 2:
-            return np.nan
+            return np.nan, np.nan
         t, change = run.t[rows] - run.t[0], phase[rows] - phase[0]
         gained = cumulative_trapezoid(self.weights[0] + self.weights[1] * power[rows], t, initial=0)
         coasted = change - cumulative_trapezoid(gained + self.weights[2] * change, t, initial=0)
-        return float(np.polyfit(t, coasted, 1)[0])
+        speed, offset = np.polyfit(t, coasted, 1).tolist()
+        return float(phase[0]) + offset, speed
 
     def _over_power(self, factor: float, index: int | None = None) -> tuple[float, float]:
         """`factor`, times the weight at `index` if one is given, over the power's weight."""
@@ -95,8 +95,8 @@ class Swing:
 def find_swing(series: TimeSeries, noise: Array, node: int, method: str) -> Swing | None:
     """The node's equation, of the lowest order that fits; None if neither is established."""
     names = [name for name in (f"phi_{node}", f"omega_{node}", f"P_{node}") if name in series.names]
-    own, levels = series.select(names), noise[:, [series.names.index(name) for name in names]]
-    if not _moves(own.values[:, -1], levels[:, -1]):
+    own, levels = only(series, noise, names)
+    if not moves(own.values[:, -1], levels[:, -1]):
         return None
     try:
         if len(names) == 2:
@@ -109,11 +109,6 @@ def find_swing(series: TimeSeries, noise: Array, node: int, method: str) -> Swin
     return first if first.is_clear and (fits or nearly) else None
 
 
-def _moves(samples: Array, noise: Array) -> bool:
-    squares = ((samples - np.nanmean(samples)) / noise)[np.isfinite(samples)] ** 2
-    return bool(squares.mean() > 1 + _CLEAR * np.sqrt(2 / len(squares)))
-
-
 def _without_inertia(own: TimeSeries, noise: Array, node: int) -> tuple[Swing, bool, bool]:
     """The first-order equation, whether it fits, and whether it nearly does.
 
@@ -124,7 +119,7 @@ def _without_inertia(own: TimeSeries, noise: Array, node: int) -> tuple[Swing, b
     relation = finder.refit([speed, ONE, power])
     swing = Swing(node, 1, str(speed), -relation.coefficients[1:], relation.covariance[1:, 1:])
     left = np.nanstd(relation.evaluate(own.columns)) / np.nanstd(own.values[:, 0]).clip(np.finfo(float).tiny)
-    return swing, relation.holds or left < _NEGLIGIBLE, relation.misfit < _NEAR_MISS or left < _UNEXPLAINED
+    return swing, relation.holds or left < _NEGLIGIBLE, relation.misfit < NEAR_MISS or left < NEARLY
 
 
 def _weak(own: TimeSeries, noise: Array, node: int, order: int, method: str) -> Swing | None:
@@ -140,5 +135,5 @@ def _weak(own: TimeSeries, noise: Array, node: int, order: int, method: str) -> 
     library = {name: [*terms, variable(phase)]}
     chosen = DynamicsFinder(library, order=derivative, method=method, noise=noise).fit(own).equations_[name]
     swing = Swing(node, order, speed, motion.coefficients, motion.covariance)
-    fits = terms[1] in chosen.terms and motion.unexplained < _UNEXPLAINED
+    fits = terms[1] in chosen.terms and motion.unexplained < NEARLY
     return swing if fits and swing.is_clear else None

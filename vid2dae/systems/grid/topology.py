@@ -6,23 +6,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import chdtri
 
 from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.joint import Balances, Fit, Flow
-from vid2dae.systems.grid.moves import SMALL, Survey, fresh_start, hops, price, settle, survey, with_losses
+from vid2dae.systems.grid.moves import SMALL, Survey, fresh_start, hops, settle, survey, with_losses
+from vid2dae.systems.grid.odds import CLEAR, NEARLY, SURE, by_chance, misfit_cost, price
 from vid2dae.systems.grid.proposals import Proposals
 
-# Costs are in squared standard errors: twice the log of the odds.
-_SURE = 8.0  # this far above its price, a line is 50 times likelier there than not
-_RIVAL = 10.0  # another network must be this much worse: 150 times less likely
 _OTHER_PRICE = 2.0  # of a loss or a constant, which is not picked among many
-_FALSE_ALARM = 1e-3  # how often any balance of a right network fails by chance
-_SLACK = 1.25  # noise levels are estimates, so a residual's variance may be this much above its share
 _WIDESPREAD = 0.1  # with this share of the nodes unresolved, the joint fit may be wrong anywhere
 _FAIR_START = 0.5  # proposals are not worth starting from unless this share of their balances holds
-_NEARLY = 0.1  # of a power's variation: what a percent or two of change in the voltages leaves
-_GAIN = 4.5  # standard errors below zero that no line's loss reaches by chance
 _CONTAGION = 2  # lines over which a wrong guess at one node can mislead the joint fit
 
 
@@ -48,9 +41,8 @@ class Topology:
     @property
     def cost(self) -> float:
         """Twice the negative log likelihood, with the noise's scale left free, plus the unknowns' price."""
-        size, lines = self.fit.residual.size, len(self.lines)
-        ratio, others = self.fit.chi_square / size, len(self.fit.flows) - lines
-        misfit = size * (min(ratio, 1) + np.log(max(ratio, 1)))
+        lines, others = len(self.lines), len(self.fit.flows) - len(self.lines)
+        misfit = misfit_cost(self.fit.chi_square, self.fit.residual.size)
         return misfit + price(len(self.failing)) * lines + _OTHER_PRICE * others
 
 
@@ -72,7 +64,7 @@ def _inexact(data: Balances, proposals: Proposals) -> Topology | None:
     fit = Fit(data, proposals.matched | {Flow(i, i, loss=True): 0.0 for i in range(data.count)})
     motion = data.power - np.average(data.power, axis=0, weights=data.worth)
     left = np.sqrt(data.worth @ fit.residual**2 / (data.worth @ motion**2).clip(np.finfo(float).tiny))
-    if data.reactive or left.max() > _NEARLY:
+    if data.reactive or left.max() > NEARLY:
         return None
     nowhere = np.zeros(data.count, bool)
     return Topology(fit, nowhere, nowhere, 0.0, inexact=float(left.max()))
@@ -113,7 +105,7 @@ def _better(first: Topology, second: Topology) -> Topology:
     """The likelier network. If the other comes close, the nodes at which they differ are unresolved."""
     best, other = sorted((first, second), key=lambda topology: topology.cost)
     # A rival that only adds lines has been judged already, as candidates.
-    if other.cost > best.cost + _RIVAL or other.lines >= best.lines:
+    if other.cost > best.cost + SURE or other.lines >= best.lines:
         return best
     return replace(best, unresolved=best.unresolved | _ends(best.lines ^ other.lines, len(best.failing)))
 
@@ -134,7 +126,7 @@ def _shows_losses(fit: Fit, *, in_lines: bool = False) -> bool:
         return False
     scores = (fit.values / fit.stderr)[tested]
     correlation = (fit.covariance / np.outer(fit.stderr, fit.stderr))[np.ix_(tested, tested)]
-    return bool(scores @ np.linalg.lstsq(correlation, scores)[0] > _SLACK * chdtri(len(scores), _FALSE_ALARM))
+    return bool(scores @ np.linalg.lstsq(correlation, scores)[0] > by_chance(len(scores)) * len(scores))
 
 
 def _without_idle_losses(fit: Fit) -> Fit:
@@ -149,15 +141,15 @@ def _judge(found: Survey) -> Topology:
     fit = found.fit
     count, windows = fit.data.count, len(fit.data.worth)
     misfit = fit.misfit.reshape(-1, count).max(axis=0)
-    failing = misfit > _SLACK * chdtri(windows, _FALSE_ALARM / count) / windows
+    failing = misfit > by_chance(windows, count)
     # A line that gives out more power than it takes in stands for something else, such as a meter's gain.
     scores = zip(fit.flows, fit.values / fit.stderr, strict=True)
-    failing |= _ends(frozenset(f for f, score in scores if f.loss and f.i != f.j and score < -_GAIN), count)
-    firm = (fit.values / fit.stderr > np.sqrt(price(count) + _SURE)) & (found.margin > _RIVAL)
+    failing |= _ends(frozenset(f for f, score in scores if f.loss and f.i != f.j and score < -CLEAR), count)
+    firm = (fit.values / fit.stderr > np.sqrt(price(count) + SURE)) & (found.margin > SURE)
     open_ = {flow for flow, is_firm in zip(fit.flows, firm, strict=True) if flow.is_line and not is_firm}
     weakest = _weakest(fit)
     for candidate, ceiling, (cost, _) in zip(found.candidates, found.ceiling, found.rival, strict=True):
-        if ceiling > min(weakest[candidate.i], weakest[candidate.j]) or cost < _RIVAL:
+        if ceiling > min(weakest[candidate.i], weakest[candidate.j]) or cost < SURE:
             open_.add(candidate)
     unresolved = failing | np.isinf(weakest) | _ends(frozenset(open_), count)
     return Topology(fit, failing, unresolved, float(found.ceiling.max(initial=0.0)))

@@ -1,0 +1,1 @@
+"""Grids whose voltages move: AC power flow, algebraic loads, and machines behind their stators."""

@@ -1,0 +1,190 @@
+"""From phasors with magnitudes to a grid's DAE: power flow, algebraic loads, and the rotors' swings."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator, Sequence
+
+import numpy as np
+
+from vid2dae.errors import InputError
+from vid2dae.model import Model
+from vid2dae.series import Array
+from vid2dae.systems.grid.ac import machines
+from vid2dae.systems.grid.ac.assembly import Findings, assembled, held_voltages
+from vid2dae.systems.grid.ac.loads import find_loads
+from vid2dae.systems.grid.ac.reduced import MOST_GENERATORS, reduce
+from vid2dae.systems.grid.ac.snapshots import Signal
+from vid2dae.systems.grid.ac.wiring import Wiring, find_wiring, with_stators
+from vid2dae.systems.grid.angles import USUAL_FREQUENCY
+from vid2dae.systems.grid.columns import Layout, listed
+from vid2dae.systems.grid.events import find_events, moves, noise_of, only
+from vid2dae.systems.grid.phasors import Phasors
+from vid2dae.systems.options import Options
+
+MOST_BUSES = 300  # the search's time grows about with the fourth power of the buses
+
+
+def discover(phasors: Phasors, noise: Array, options: Options) -> tuple[Model, Collection[int]] | None:
+    """The model, and the nodes at which its lines are in doubt. None if it is a grid of oscillators."""
+    series, nodes = phasors.series, phasors.layout.nodes
+    whole = [node for node in nodes if {f"V_{node}", f"Q_{node}"} <= set(series.names)]
+    voltages, levels = only(series, noise, [f"V_{node}" for node in whole])
+    is_ac = len(whole) > 1 and any(map(moves, voltages.values.T, levels.T))
+    if not is_ac and len(nodes) > MOST_GENERATORS:
+        return None
+    found = _with_rotors(phasors, noise, every=not is_ac)
+    if len(found.rotors) == len(nodes) <= MOST_GENERATORS:
+        wiring = _between_generators(found, len(whole) == len(nodes))
+    elif is_ac and len(set(whole) - found.rotors.keys()) > 1:
+        wiring = _among_buses(found, whole, options)
+    else:
+        return None
+    return assembled(found, wiring, phasors.frequency or USUAL_FREQUENCY), wiring.open_ | wiring.unexplained
+
+
+def _with_rotors(phasors: Phasors, noise: Array, every: bool) -> Findings:
+    """The stretches between disturbances, and the rotors. With `every`, it stops at a node that is none."""
+    series = phasors.series
+    # A bus's frequency is worked out from its phase, and so feels a disturbance early.
+    events = find_events(
+        *only(series, noise, [name for name in series.names if not name.startswith("omega")])
+    )
+    cut = events.series.with_columns(series.columns | events.series.columns)
+    found = Findings(
+        cut,
+        noise if every else noise_of(cut),
+        series.run,
+        phasors.layout,
+        {},
+        [*events.notes(restarted=False)],
+    )
+    for node in phasors.layout.nodes:
+        if rotor := machines.find_rotor(cut, found.noise, series.run, node):
+            found.rotors[node] = rotor
+        elif every:
+            break
+    return found
+
+
+def _between_generators(found: Findings, voltages: bool) -> Wiring:
+    nodes = found.layout.nodes
+    if not voltages:
+        names = [name for name in found.series.names if name[0] not in "VQ"]
+        found.series, found.noise = only(found.series, found.noise, names)
+    wiring, found.loads = reduce(found.series, found.noise, nodes, detailed=bool(held_voltages(found)[1]))
+    found.inside = True
+    found.notes.append(
+        "Every node is a generator, so the lines are those of the reduced network between them. It holds the "
+        f"loads, and {'G and B are' if voltages else 'G is'} what each generator sees of them."
+    )
+    if wiring.unexplained:
+        found.doubts.append(
+            f"No fixed network explains the power at {found.layout.called(sorted(wiring.unexplained))}. The "
+            "machines may have exciters or damper windings, or a generator may be missing."
+        )
+    elif wiring.open_:
+        pairs = [flow for flow in wiring.flows if flow.is_line and flow not in wiring.sure]
+        found.doubts.append(
+            "Too little excitation to settle the lines "
+            f"{listed([f'{nodes[i]}–{nodes[j]}' for i, j, _ in pairs])}. Only certain lines are listed. "
+            "Record more swings, or stronger ones."
+        )
+    return wiring
+
+
+def _among_buses(found: Findings, whole: Sequence[int], options: Options) -> Wiring:
+    """The buses first, with the machines' power at their terminals, and the rotors after."""
+    buses, called = [node for node in whole if node not in found.rotors], found.layout.called
+    if len(buses) > MOST_BUSES:
+        raise InputError(
+            f"{found.series.source} has voltages at {len(buses)} buses, and the limit is {MOST_BUSES}"
+        )
+    table = found.complete(whole)
+    stators = [
+        s for node in whole if node in found.rotors and (s := machines.find_stator(*table, node, buses))
+    ]
+    if counted := [stator for stator in stators if machines.is_counted(found.series, stator)]:
+        found.series, found.noise = machines.with_generation(found.series, found.noise, counted, -1)
+        terminals = sorted({stator.terminal for stator in counted})
+        found.notes.append(
+            f"P and Q at {called(terminals)} are given without the generator's, as its stator is a line."
+        )
+    wiring = find_wiring(
+        Signal(*found.complete(buses, *machines.with_generation(found.series, found.noise, stators)), buses),
+        buses,
+    )
+    fixed = {s.rotor: (s.terminal, 1 / s.impedance) for s in stators if s.fixed}
+    fixed = {} if wiring.unexplained or wiring.excess else fixed
+    found.fed = [stator for stator in stators if stator.rotor not in fixed]
+    if fixed:
+        nodes, table = [*buses, *fixed], machines.with_generation(found.series, found.noise, found.fed)
+        wiring = with_stators(wiring, Signal(*found.complete(nodes, *table), nodes), fixed)
+
+    asked = {
+        node for kind in "PQ" for node, name in found.layout.columns[kind].items() if name in options.inputs
+    }
+    if len(asked) * 2 != len(options.inputs) or not asked <= set(buses):
+        raise InputError("a grid's --inputs are the P and Q of buses, both for each")
+    for bus in buses:
+        if bus not in asked and (laws := find_loads(found.series, found.noise, bus)):
+            found.loads |= dict(zip((f"P_{bus}", f"Q_{bus}"), laws, strict=True))
+        else:
+            found.given += [f"P_{bus}", f"Q_{bus}"]
+    found.doubts += _network_doubts(wiring, found.layout)
+    found.notes += _network_notes(wiring, found)
+    if outside := [node for node in found.layout.nodes if node not in {*buses, *(s.rotor for s in stators)}]:
+        found.doubts.append(
+            f"No line is known to {called(outside)}. A bus needs V and Q; a rotor needs them too, and a "
+            "terminal among the buses."
+        )
+    if loose := [stator for stator in stators if not stator.fixed]:
+        found.doubts.append(
+            f"No fixed impedance joins the rotor to its terminal at {called([s.rotor for s in loose])}, as "
+            "for a machine with damper windings or saliency. Its power feeds the terminal's balance "
+            "directly."
+        )
+    return wiring
+
+
+def _network_doubts(wiring: Wiring, layout: Layout) -> Iterator[str]:
+    if nodes := sorted(wiring.unexplained):
+        yield (
+            f"A generator that is not measured feeds {layout.called(nodes)}, so no balance is given there. "
+            "The lines are found, as its voltage keeps one size."
+            if wiring.sourced
+            else f"No set of lines explains the power at {layout.called(nodes)}"
+            + ", and lines between these nodes are open" * (len(nodes) > 1)
+            + ". There may be an unmeasured generator or bus, a tripped line, or a wrong unit or sign."
+        )
+    if wiring.excess:
+        yield (
+            f"The balances miss by {wiring.excess:.1f} times their noise. Only lines that stand far above "
+            "that are listed, and their errors are widened."
+        )
+    if wiring.open_:
+        yield (
+            f"Too little excitation to settle the lines at {layout.called(sorted(wiring.open_))}. Only "
+            "certain lines are listed. Record a load step or a fault at these nodes."
+        )
+
+
+def _network_notes(wiring: Wiring, found: Findings) -> Iterator[str]:
+    called = found.layout.called
+    for exponent, kind in enumerate(("power", "current", "impedance")):
+        laws = {int(name[2:]): load for name, load in found.loads.items() if name[0] == "P"}
+        if nodes := [
+            node
+            for node, load in laws.items()
+            if load.exponent == exponent and np.median(load.at(np.arange(len(found.series))))
+        ]:
+            yield f"Loads of constant {kind} (algebraic): {called(nodes)}."
+    if nodes := sorted({int(name[2:]) for name, load in found.loads.items() if len(load.levels) > 1}):
+        yield f"Steps or faults at {called(nodes)} are inputs, which each run records."
+    if nodes := sorted({int(name[2:]) for name in found.given}):
+        yield f"P and Q at {called(nodes)} are inputs, as measured: no load's law is given for them."
+    if wiring.miscalibrated:
+        yield "The meters' gains disagree, and were fitted. The admittances share their mean error."
+    if wiring.limit and not (wiring.open_ or wiring.excess or (wiring.unexplained and not wiring.sourced)):
+        passed = sorted(wiring.undisturbed)
+        but = f", unless it passes by {called(passed)}, where nothing was disturbed" if passed else ""
+        yield f"No line was missed that is stronger than about {float(f'{wiring.limit:.2g}'):g}{but}."
