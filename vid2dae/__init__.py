@@ -14,13 +14,14 @@ __all__ = [
     "Vid2daeWarning",
     "__version__",
     "discover",
+    "fit",
     "read",
     "track",
 ]
 
 if TYPE_CHECKING:
     from vid2dae import report as report
-    from vid2dae.discovery.api import discover
+    from vid2dae.discovery.api import discover, fit
     from vid2dae.model import Model
     from vid2dae.sodas.estimators import AlgebraicFinder, DynamicsFinder
     from vid2dae.tables import read
@@ -32,6 +33,7 @@ else:
         "DynamicsFinder": "sodas.estimators",
         "Model": "model",
         "discover": "discovery.api",
+        "fit": "discovery.api",
         "read": "tables",
         "track": "video",
     }

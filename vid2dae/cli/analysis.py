@@ -1,4 +1,4 @@
-"""One discovery as the command line runs it: read, search, and write the files that were asked for."""
+"""One discovery or fit as the command line runs it: read, search, and write the files that were asked for."""
 
 from __future__ import annotations
 
@@ -66,13 +66,14 @@ class Analysis:
     def files_read(self) -> list[Path]:
         return [
             *self.sources,
-            *(v for v in (self.request.case, *self.options.values()) if isinstance(v, Path)),
+            *self.request.files(),
+            *(v for v in self.options.values() if isinstance(v, Path)),
         ]
 
     def read(self) -> Measured:
-        from vid2dae.discovery.columns import measure
+        from vid2dae.discovery.search import read
 
-        return measure(self.sources, self.options, self.request.inputs, progress=self.progress)
+        return read(self.sources, self.request, self.options, progress=self.progress)
 
     def search(self, inputs: Measured) -> Model:
         from vid2dae.discovery.search import search

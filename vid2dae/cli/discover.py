@@ -1,8 +1,9 @@
-"""`vid2dae discover`."""
+"""`vid2dae discover`, whose options and outputs `vid2dae fit` shares."""
 
 import sys
+from collections.abc import Callable, Mapping
 from dataclasses import fields, replace
-from pathlib import Path
+from functools import reduce
 from typing import Any
 
 import click
@@ -28,7 +29,7 @@ from vid2dae.cli.shared import (
 )
 from vid2dae.cli.table_options import table_options, take_table_options
 from vid2dae.cli.track_options import take_track_options, track_options
-from vid2dae.discovery.request import METHODS, Request, checked_request
+from vid2dae.discovery.request import METHODS, FitRequest, Request, checked_request
 from vid2dae.systems import SYSTEMS
 
 _SEARCH_OPTIONS: dict[str, dict[str, Any]] = {
@@ -54,48 +55,62 @@ _SEARCH_OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def _search_options(command: Command) -> Command:
-    for name, settings in reversed(_SEARCH_OPTIONS.items()):
-        command = click.option(f"--{name}", **settings)(command)
-    return command
+def analysis_options(title: str, helps: Mapping[str, str | None]) -> Callable[[Command], Command]:
+    """The arguments and options of `discover`. `helps` words some of them anew, and None hides one."""
+    worded: dict[str, Any] = {name: {"help": text, "hidden": not text} for name, text in helps.items()}
+    searching = [
+        click.option(f"--{name}", **own | worded.get(name, {})) for name, own in _SEARCH_OPTIONS.items()
+    ]
+    options = [
+        click.argument("sources", metavar="INPUT...", nargs=-1, required=True, type=PATH),
+        section(
+            "Outputs",
+            click.option("--json", type=OUTPUT, metavar="OUT", help="Write the model file."),
+            click.option(
+                "--report", type=OUTPUT, metavar="OUT.html", help="Write a page with the equations and plots."
+            ),
+            overlay_option("Write the video with the simulated model drawn on. [default: NAME-overlay.mp4]"),
+            force_option,
+        ),
+        section(title, *searching),
+        section("Videos", track_options),
+        section("Tables", table_options),
+        section(
+            "Batches",
+            click.option(
+                "--each", is_flag=True, help="Analyse each input on its own, and write one summary table."
+            ),
+            click.option(
+                "--each-run", is_flag=True, help="The same for each run of each input, such as each well."
+            ),
+            click.option(
+                "--summary", type=OUTPUT, metavar="OUT", help="The table for --each. [default: summary.csv]"
+            ),
+            batch.batch_options,
+        ),
+    ]
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
 @click.command(cls=Sectioned, short_help="Find the constraints and equations behind a video or a table.")
-@click.argument("sources", metavar="INPUT...", nargs=-1, required=True, type=PATH)
-@section(
-    "Outputs",
-    click.option("--json", type=OUTPUT, metavar="OUT", help="Write the model file."),
-    click.option(
-        "--report", type=OUTPUT, metavar="OUT.html", help="Write a page with the equations and plots."
-    ),
-    overlay_option("Write the video with the simulated model drawn on. [default: NAME-overlay.mp4]"),
-    force_option,
-)
-@section("Search", _search_options)
-@section("Videos", track_options)
-@section("Tables", table_options)
-@section(
-    "Batches",
-    click.option("--each", is_flag=True, help="Analyse each input on its own, and write one summary table."),
-    click.option("--each-run", is_flag=True, help="The same for each run of each input, such as each well."),
-    click.option(
-        "--summary", type=OUTPUT, metavar="OUT", help="The table for --each. [default: summary.csv]"
-    ),
-    batch.batch_options,
-)
+@analysis_options("Search", {})
 @click.pass_context
-def discover(
-    ctx: click.Context, /, sources: tuple[Path, ...], each: bool, force: bool, **values: Any
-) -> None:
+def discover(ctx: click.Context, /, **values: Any) -> None:
     """Find the constraints, coordinates and equations of motion behind each INPUT, a video or a table.
 
     Several inputs are runs of one system, unless --each is given. The exit status is 0 if the model
     predicts data it was not fitted to and has no close rival, 1 if it is partial or there is none, and 2
     for unusable input.
     """
+    analyse(ctx, Request, values)
+
+
+def analyse(ctx: click.Context, kind: type[Request], values: dict[str, Any]) -> None:
+    """Carry out a request of this kind, from the values of a command's options, and exit."""
+    sources, each, force = (values.pop(name) for name in ("sources", "each", "force"))
     analysis = Analysis(
         sources=tuple(dict.fromkeys(sources)),
-        request=checked_request(**{part.name: values.pop(part.name) for part in fields(Request)}),
+        request=checked_request(kind, **{part.name: values.pop(part.name) for part in fields(kind)}),
         options={**with_paths(take_track_options(values)), **take_table_options(values)},
         outputs=Outputs(values.pop("json"), values.pop("report"), values.pop("overlay")),
         command=command_line("vid2dae", *ctx.obj),
@@ -124,7 +139,9 @@ def _discover_one(analysis: Analysis, force: bool) -> Exit:
 
     from vid2dae.report.text import describe
 
-    with waiting("Searching for equations ..."):
+    with waiting(
+        "Fitting ..." if isinstance(analysis.request, FitRequest) else "Searching for equations ..."
+    ):
         model = analysis.search(inputs)
     say(describe(model, encoding=getattr(sys.stdout, "encoding", None)))
     for message in model.warnings:

@@ -1,13 +1,13 @@
-"""The `discover` function."""
+"""The functions `discover` and `fit`."""
 
 import os
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import fields
 from typing import Any
 
-from vid2dae.discovery.columns import measure
-from vid2dae.discovery.request import checked_request
-from vid2dae.discovery.search import search
+from vid2dae.discovery.request import FitRequest, Request, checked_request
+from vid2dae.discovery.search import read, search
 from vid2dae.errors import Vid2daeWarning
 from vid2dae.model import Model
 
@@ -70,9 +70,52 @@ def discover(
         rename=rename,
         case=case,
     )
-    model = search(
-        measure(data, reading_options, request.inputs, progress=progress), request, reading_options
-    )
+    return _analysed(data, request, reading_options, progress)
+
+
+def fit(
+    data: Any,
+    model: Any,
+    *,
+    guess: Mapping[str, float] | None = None,
+    initial: Mapping[str, float | str] | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Model:
+    """Fit the parameters of your own equations to a time series or a video. No first guess is needed.
+
+    A name with a prime is a state, which is measured if it is a column. An equation without a prime is a
+    constraint. A column with no equation is an input, and any other name is a parameter.
+
+    Args:
+        data: as for `discover`.
+        model: equations, with `;` or new lines between them; or the path of a file of equations, of a
+            reaction network or of a saved model; or a `Network` or a `Model`.
+        guess: first guesses of some parameters, in the data's own units.
+        initial: states whose value at the start of each run is known, as a number or as an expression in
+            parameters and inputs. The other starts are fitted for each run.
+        progress: whether to show a progress bar while a video is tracked.
+        **options: those of `discover`, such as `inputs`, `algebraic` and `states`.
+
+    Returns:
+        The model, with each of its `parameters` and their standard errors. Its `status` is "ok" if it
+        predicts data it was not fitted to, and the data fix every parameter. Its `warnings` are also
+        issued as `Vid2daeWarning`.
+
+    Raises:
+        InputError: the data, the equations or an option cannot be used.
+
+    Example:
+        >>> model = vid2dae.fit("assay.csv", model="S' = -Vmax*S/(Km + S)")
+        >>> {each.name: (each.value, each.stderr) for each in model.parameters}
+    """
+    shared = {part.name: options.pop(part.name) for part in fields(Request) if part.name in options}
+    request = checked_request(FitRequest, model=model, guess=guess, initial=initial, **shared)
+    return _analysed(data, request, options, progress)
+
+
+def _analysed(data: Any, request: Request, reading_options: Mapping[str, Any], progress: bool) -> Model:
+    model = search(read(data, request, reading_options, progress=progress), request, reading_options)
     for message in model.warnings:
-        warnings.warn(message, Vid2daeWarning, stacklevel=2)
+        warnings.warn(message, Vid2daeWarning, stacklevel=3)
     return model

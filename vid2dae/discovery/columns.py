@@ -1,8 +1,10 @@
 """Columns that the user asks for beside the states, whatever the reader would have made of them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from vid2dae import tables
 from vid2dae.discovery.inputs import Inputs, gather
@@ -17,6 +19,7 @@ class Measured(Inputs):
     """The data, with the identifiers of the columns that drive the others."""
 
     driving: tuple[str, ...] = ()
+    data: Any = None  # as it was given, to be read again
 
 
 def measure(
@@ -26,7 +29,7 @@ def measure(
     wanted = [name for text in driving for name in listed(text) or () if name]
     read = gather(data, options, progress=progress)
     if not wanted:
-        return Measured(**vars(read))
+        return Measured(**vars(read), data=data)
     if read.tracks:
         names = [find(read.series, text) for text in wanted]
     elif set(wanted) <= {*read.series.names, *read.series.conditions}:
@@ -39,7 +42,33 @@ def measure(
             read = gather(data, {**options, "states": [*states, *wanted]})
     if set(read.series.names) <= set(names):
         raise InputError(f"{read.series.source}: --inputs takes every column, so none is left to explain")
-    return Measured(**vars(read), driving=tuple(dict.fromkeys(names)))
+    return Measured(**vars(read), data=data, driving=tuple(dict.fromkeys(names)))
+
+
+def with_named(
+    read: Measured, options: Mapping[str, Any], named: Callable[[TimeSeries], set[str]]
+) -> TimeSeries:
+    """The series, with any column that the reader set aside and that is `named` among all the columns.
+
+    One that `--states` leaves out on purpose stays out.
+    """
+    series = read.series
+    if read.tracks or options.get("states") is not None:
+        return series
+    is_named = not named(series).isdisjoint(series.names)
+    if is_named and read.summary[-1].endswith("ignored nothing"):
+        return series
+    wide = _only(read.data, options, ["*"])
+    if not is_named and not named(wide).isdisjoint(wide.names):  # its columns were taken for runs
+        return wide
+    if not (np.array_equal(wide.t, series.t) and np.array_equal(wide.run, series.run)):
+        return series
+    wanted = named(wide) - {*series.names, *series.conditions}
+    added = {name: wide[name] for name in wide.names if name in wanted}
+    labels, units = wide.labels | series.labels, wide.units | series.units
+    return (
+        replace(series.with_columns(series.columns | added), labels=labels, units=units) if added else series
+    )
 
 
 def with_conditions(series: TimeSeries, names: Sequence[str]) -> TimeSeries:

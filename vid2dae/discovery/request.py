@@ -1,11 +1,13 @@
-"""The options of `discover`, checked once, before any long work."""
+"""The options of `discover` and `fit`, checked once, before any long work."""
 
 from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import asdict, dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -37,8 +39,12 @@ class Request:
 
     def given(self) -> dict[str, Any]:
         """The options that differ from their defaults."""
-        defaults = asdict(Request())
-        return {name: value for name, value in asdict(self).items() if value != defaults[name]}
+        defaults = vars(type(self)())
+        return {name: value for name, value in vars(self).items() if value != defaults[name]}
+
+    def files(self) -> list[Path]:
+        """Those that the options name."""
+        return [value for value in vars(self).values() if isinstance(value, Path)]
 
     def stated_system(self) -> str | None:
         """The system that was named, or that another option implies."""
@@ -52,8 +58,24 @@ class Request:
         return None if system == "auto" else system
 
 
-def checked_request(**options: Any) -> Request:
-    """A `Request` from values of any type, where None means not given."""
+@dataclass(frozen=True, kw_only=True)
+class FitRequest(Request):
+    """A user's own equations to fit. `fit` documents each option."""
+
+    model: Any = None  # text, a Path, a Network or a Model
+    guess: Mapping[str, float] = field(default_factory=dict)
+    initial: Mapping[str, str] = field(default_factory=dict)
+
+    def stated_system(self) -> str | None:
+        if odd := [name for name in ("frequency", "case") if name in self.given()]:
+            raise InputError(
+                f"{odd[0]} is for the discovery of a grid, and a fit cannot use it; leave it out"
+            )
+        return Request(system=self.system, length=self.length).stated_system()
+
+
+def checked_request(kind: type[Request] = Request, /, **options: Any) -> Request:
+    """A request from values of any type, where None means not given."""
     checks: dict[str, Callable[[str, object], Any]] = {
         "system": lambda name, value: _one_of(name, value, ("auto", *SYSTEMS)),
         "method": lambda name, value: _one_of(name, value, METHODS),
@@ -66,8 +88,13 @@ def checked_request(**options: Any) -> Request:
         "frequency": _positive,
         "rename": _renaming,
         "case": _existing_file,
+        "model": _equations_or_file,
+        "guess": lambda name, value: {
+            key: _number(key, item) for key, item in _assigned(name, value).items()
+        },
+        "initial": lambda name, value: {key: str(item) for key, item in _assigned(name, value).items()},
     }
-    request = Request(**{k: checks[k](k, value) for k, value in options.items() if value is not None})
+    request = kind(**{k: checks[k](k, value) for k, value in options.items() if value is not None})
     request.stated_system()  # refuses options that contradict each other
     return request
 
@@ -108,6 +135,31 @@ def _renaming(name: str, value: object) -> dict[str, str]:
     if not isinstance(value, Mapping):
         raise InputError(f"{name} must map columns to new names, such as {{'Angle A': 'phi_1'}}")
     return dict(zip(_texts(name, value.keys()), _texts(name, value.values()), strict=True))
+
+
+def _assigned(name: str, value: object) -> dict[str, Any]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"{name} must map names to values, such as {{'x': 1.5}}")
+    pairs = dict(zip(_texts(name, value.keys()), value.values(), strict=True))
+    return {key: item if isinstance(item, str) else _number(key, item) for key, item in pairs.items()}
+
+
+def _number(name: str, value: Any) -> float:
+    with suppress(TypeError, ValueError):
+        if math.isfinite(number := float(value)):
+            return number
+    raise InputError(f"the value of {name} must be a finite number, not {value!r}")
+
+
+def _equations_or_file(name: str, value: object) -> object:
+    """Text is a file's name if there is such a file, or if it could not be equations or reactions."""
+    if isinstance(value, str) and not os.path.isfile(value) and re.search(r"[=>'+*→⇌↔←]|^\s*$", value):  # noqa: PTH113
+        return value
+    if not isinstance(value, str | os.PathLike):
+        return value
+    if not os.path.isfile(path := Path(value).expanduser()):  # noqa: PTH113 (it never raises)
+        raise InputError(f'{value}: no such file; {name} must be a file, or equations such as "x\' = -k*x"')
+    return path
 
 
 def _existing_file(name: str, value: object) -> Path:

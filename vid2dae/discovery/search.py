@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,26 +11,43 @@ from threadpoolctl import threadpool_limits
 
 from vid2dae import systems
 from vid2dae._version import __version__
-from vid2dae.discovery.columns import Measured
+from vid2dae.discovery.columns import Measured, measure
 from vid2dae.discovery.footage import with_stills
-from vid2dae.discovery.request import Request
+from vid2dae.discovery.request import FitRequest, Request
 from vid2dae.discovery.spelling import search_options
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.series import TimeSeries
 from vid2dae.systems.options import Options
+from vid2dae.video import is_video
+
+
+def read(data: Any, request: Request, reading_options: Mapping[str, Any], *, progress: bool) -> Measured:
+    """Track the videos and read the tables. A slip in a user's equations does not wait for the tracking."""
+    if (
+        isinstance(request, FitRequest)
+        and isinstance(source := _first(data), Path)
+        and source.is_file()
+        and is_video(source)
+    ):
+        from vid2dae.discovery.fitting import check_syntax
+
+        check_syntax(request)
+    return measure(data, reading_options, request.inputs, progress=progress)
 
 
 def search(inputs: Measured, request: Request, reading_options: Mapping[str, Any]) -> Model:
-    """Hand the data to the domain that they belong to."""
-    options = search_options(request, inputs.series, inputs.driving)
-    stated = request.stated_system()
-    system = stated or systems.recognise(inputs.series, options)
-    model = _discover(system, inputs.series, options)
-    if system == "mechanics" and model.status != "ok" and not stated and not inputs.tracks:
-        with suppress(InputError):  # a table's x and y may be predator and prey, and not a marker
-            other = _discover("generic", inputs.series, options)
-            model = other if other.status == "ok" else model
+    """Fit the user's equations, or hand the data to the domain that they belong to."""
+    import scipy.linalg  # noqa: F401 (SciPy has its own BLAS, which must be loaded to be limited)
+
+    # The finders and the fitter solve many small problems, on which BLAS threads only wait for each other.
+    with threadpool_limits(1, user_api="blas"):
+        if isinstance(request, FitRequest):
+            from vid2dae.discovery.fitting import fitted
+
+            model = fitted(inputs, request, reading_options)
+        else:
+            model = _discovered(inputs, request)
     if len(inputs.tracks) == len(inputs.names) == 1:
         model = with_stills(model, inputs.tracks[0])
     provenance = {
@@ -45,17 +63,30 @@ def search(inputs: Measured, request: Request, reading_options: Mapping[str, Any
     )
 
 
-def _discover(system: str, series: TimeSeries, options: Options) -> Model:
-    """The finders solve many small problems, on which BLAS threads only wait for each other."""
-    import scipy.linalg  # noqa: F401 (SciPy has its own BLAS, which must be loaded to be limited)
+def _discovered(inputs: Measured, request: Request) -> Model:
+    options = search_options(request, inputs.series, inputs.driving)
+    stated = request.stated_system()
+    system = stated or systems.recognise(inputs.series, options)
+    model = _discover(system, inputs.series, options)
+    if system == "mechanics" and model.status != "ok" and not stated and not inputs.tracks:
+        with suppress(InputError):  # a table's x and y may be predator and prey, and not a marker
+            other = _discover("generic", inputs.series, options)
+            model = other if other.status == "ok" else model
+    return model
 
+
+def _discover(system: str, series: TimeSeries, options: Options) -> Model:
     if options.inputs and system not in systems.DRIVEN:
         raise InputError(
             f"the {system} system cannot use inputs; leave out --inputs, or choose another system"
         )
-    with threadpool_limits(1, user_api="blas"):
-        model: Model = systems.domain(system).discover(series, options)
+    model: Model = systems.domain(system).discover(series, options)
     return model
+
+
+def _first(data: Any) -> Any:
+    source = data[0] if isinstance(data, list | tuple) and data else data
+    return Path(source).expanduser() if isinstance(source, str) else source
 
 
 def _plain(value: object) -> object:

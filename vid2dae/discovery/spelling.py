@@ -7,6 +7,7 @@ from vid2dae.errors import InputError
 from vid2dae.expr.parser import read
 from vid2dae.expr.tree import names_in
 from vid2dae.series import TimeSeries
+from vid2dae.systems.given.text import respelt
 from vid2dae.systems.options import Options
 from vid2dae.tables.names import find
 
@@ -22,7 +23,8 @@ def search_options(request: Request, series: TimeSeries, driving: tuple[str, ...
         length=request.length,
         frequency=request.frequency,
         rename={
-            _column(old, series, "the columns to rename"): new.strip() for old, new in request.rename.items()
+            column_called(old, series, "the columns to rename"): new.strip()
+            for old, new in request.rename.items()
         },
         case=request.case,
         inputs=driving,
@@ -32,36 +34,34 @@ def search_options(request: Request, series: TimeSeries, driving: tuple[str, ...
     return options
 
 
-def _spellings(series: TimeSeries) -> dict[str, str]:
+def spellings(series: TimeSeries, with_conditions: bool = False) -> dict[str, str]:
     """Each way to write a column, and its identifier."""
-    spellings: dict[str, str] = {}
-    for name in series.names:
+    known: dict[str, str] = {}
+    names = (*series.names, *(series.conditions if with_conditions else ()))
+    for name in names:
         label = series.labels.get(name, name)
         if unit := series.units.get(name):
-            spellings |= {f"{label} ({unit})": name, f"{label} [{unit}]": name}
-        spellings[label] = name
-    return spellings | {name: name for name in series.names}
+            known |= {f"{label} ({unit})": name, f"{label} [{unit}]": name}
+        known[label] = name
+    return known | {name: name for name in names}
 
 
-def _column(text: str, series: TimeSeries, option: str) -> str:
+def column_called(text: str, series: TimeSeries, option: str) -> str:
     try:
-        return _spellings(series).get(text.strip()) or find(series, text.strip())
+        return spellings(series).get(text.strip()) or find(series, text.strip())
     except InputError as error:
         raise InputError(f"{error}; check {option}") from None
 
 
 def _listed(text: str, series: TimeSeries) -> list[str]:
     """One column, whose name may hold a comma, or several with commas between."""
-    parts = [text] if text.strip() in _spellings(series) else text.split(",")
-    return [_column(part, series, "the algebraic states") for part in parts]
+    parts = [text] if text.strip() in spellings(series) else text.split(",")
+    return [column_called(part, series, "the algebraic states") for part in parts]
 
 
 def _relation(text: str, series: TimeSeries) -> str:
     """`left = right`, or an expression that is zero, as an expression in identifiers."""
-    spellings = {k: name for k, name in _spellings(series).items() if not re.fullmatch(r"[-+\d.eE]*\d", k)}
-    longest_first = sorted(spellings, key=len, reverse=True)
-    pattern = rf"(?<![\w.])(?:{'|'.join(map(re.escape, longest_first))})(?!\w)"
-    plain = re.sub(pattern, lambda found: spellings[found[0]], text) if spellings else text
+    plain = respelt(text, spellings(series))
     left, *right = re.split("==?", plain, maxsplit=1)
     expression = f"{left.strip()} - ({right[0].strip()})" if right else left.strip()
     used = names_in(read(expression))
@@ -69,6 +69,8 @@ def _relation(text: str, series: TimeSeries) -> str:
         raise InputError(f"the known relation {text!r} names no state; write it like 'A + B = 2.5'")
     for word in used - set(series.names):
         expression = re.sub(
-            rf"(?<![\w.]){re.escape(word)}(?!\w)", _column(word, series, "the known relations"), expression
+            rf"(?<![\w.]){re.escape(word)}(?!\w)",
+            column_called(word, series, "the known relations"),
+            expression,
         )
     return expression

@@ -45,7 +45,8 @@ def invariant(conserved: Invariant, notation: Notation) -> list[str]:
 
 
 def parameter(constant: Parameter, notation: Notation) -> list[str]:
-    error = constant.stderr if constant.stderr and constant.stderr < math.inf else None
+    """One that the data do not fix, and whose error would hide its value, is shown without it."""
+    error = None if constant.remark and not (constant.stderr or 0) < abs(constant.value) else constant.stderr
     size = (constant.value < 0, notation.number(abs(constant.value), error))
     return _equal([(False, notation.symbol(constant.name))], [size], notation)
 

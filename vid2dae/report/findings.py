@@ -60,7 +60,9 @@ def findings(model: Model, notation: Notation) -> dict[str, list[Row]]:
         "Event": [Row(text=statements.event(event, plain)) for event in model.events],
         "Simulated": list(_validation(model, plain)),
         "Runner-up": list(_rivals(model, notation)),
-        "Physics": list(_quantities(model, plain)),
+        "Derived" if model.given and model.system != "mechanics" else "Physics": list(
+            _quantities(model, plain)
+        ),
         "Times used": [Row(text=_times(model))] if model.runs else [],
         "Note": [Row(text=note) for note in model.notes],
     }

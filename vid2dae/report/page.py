@@ -68,4 +68,5 @@ def _python_call(inputs: list[str], options: object) -> str:
     sources = [repr(name) if _is_file(name) else "data" for name in inputs]
     data = sources[0] if len(sources) == 1 else f"[{', '.join(sources)}]"
     keywords = [f"{key}={value!r}" for key, value in options.items()] if isinstance(options, dict) else []
-    return f"vid2dae.discover({', '.join([data, *keywords])})"
+    function = "fit" if isinstance(options, dict) and "model" in options else "discover"
+    return f"vid2dae.{function}({', '.join([data, *keywords])})"

@@ -1,0 +1,68 @@
+"""From a request to fit a user's equations, and the data that they name, to a model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from vid2dae.discovery.columns import Measured, with_named
+from vid2dae.discovery.request import FitRequest
+from vid2dae.discovery.spelling import column_called, search_options, spellings
+from vid2dae.errors import InputError
+from vid2dae.model import Model
+from vid2dae.series import TimeSeries
+from vid2dae.systems.given import fitting, text
+from vid2dae.systems.given.law import law_of
+from vid2dae.tables.names import identifier
+
+
+def check_syntax(request: FitRequest) -> None:
+    """Point at a slip before a video is tracked. A table's own spellings are needed to read the rest."""
+    law = law_of(request.model)
+    text.statements(law.text, {}, law.source)
+
+
+def fitted(inputs: Measured, request: FitRequest, reading_options: Mapping[str, Any]) -> Model:
+    """The model, from the columns that were read and any others that the equations name."""
+    law = law_of(request.model)
+
+    def given_in(series: TimeSeries) -> fitting.Given:
+        known = spellings(series, with_conditions=True)
+        statements = text.statements(law.text, known, law.source)
+        statements += (
+            text.statements(
+                "\n".join(each if "=" in each else f"{each} = 0" for each in request.known), known
+            )
+            if request.known
+            else []
+        )
+        starts = [text.start(name, value, known) for name, value in request.initial.items()]
+        return fitting.Given(
+            law, statements, starts, {text.name(n, known): v for n, v in request.guess.items()}
+        )
+
+    series = with_named(inputs, reading_options, lambda wide: given_in(wide).stems)
+    series, driving = _renamed(series, inputs.driving, request.rename)
+    given = given_in(series)
+    algebraic = [text.name(part, spellings(series)) for each in request.algebraic for part in each.split(",")]
+    if unknown := [name for name in algebraic if name not in given.stems]:
+        raise InputError(f"--algebraic {unknown[0]}: no equation has this name")
+    options = search_options(replace(request, known=(), algebraic=(), rename={}), series, driving)
+    options = replace(options, algebraic=tuple(algebraic))
+    for name in sorted(request.given().keys() & {"method", "degree", "constraints", "length"}):
+        raise InputError(f"{name} guides a search, and these equations need none; leave it out")
+    return fitting.fit(series, given, options, request.stated_system() or "generic")
+
+
+def _renamed(
+    series: TimeSeries, driving: tuple[str, ...], rename: Mapping[str, str]
+) -> tuple[TimeSeries, tuple[str, ...]]:
+    """The series and its inputs, with the names that the equations use."""
+    new = {column_called(old, series, "the columns to rename"): name.strip() for old, name in rename.items()}
+    names = tuple(new.get(name, name) for name in series.names)
+    for name in (name for name in new.values() if identifier(name) != name or names.count(name) > 1):
+        raise InputError(
+            f"cannot rename a column to {name}: it must be a plain name that no other column has"
+        )
+    units = {new.get(name, name): unit for name, unit in series.units.items()}
+    labels = {name: label for name, label in series.labels.items() if name not in new}
+    return replace(series, names=names, units=units, labels=labels), tuple(new.get(n, n) for n in driving)
