@@ -42,6 +42,26 @@ def workbook(path, rows):
     track(rows).to_excel(path, index=False)
 
 
+def plate(path, rows):
+    wells = [f"{row}{column}" for row in "ABCDEFGHIJKLMNOP" for column in range(1, 25)]
+    t = 30.0 * np.arange(rows)
+    curves = pd.DataFrame(np.exp(-np.outer(t / t[-1], np.linspace(1, 3, 384))).round(4), columns=wells)
+    reader = pd.DataFrame({"Cycle Nr.": np.arange(rows) + 1, "Time [s]": t, "Temp. [°C]": 25.0})
+    pd.concat([reader, curves], axis=1).to_excel(path, index=False, startrow=3)
+
+
+def sheets(path, rows):
+    with pd.ExcelWriter(path) as book:
+        for number in range(rows // 200):
+            track(200).to_excel(book, sheet_name=f"Experiment {number}", index=False)
+
+
+def subjects(path, rows):
+    subject, t = np.divmod(np.arange(rows), 10)
+    table = {"Subject": subject, "Dose": subject % 7, "Time": t, "conc": np.exp(-t / (3 + subject % 7))}
+    pd.DataFrame(table).to_csv(path, index=False)
+
+
 def grid(path, rows):
     values = np.random.default_rng(0).normal(size=(rows, 1500))
     names = [f"{kind}_{node + 1}" for kind in ("phi", "omega", "P") for node in range(500)]
@@ -60,6 +80,9 @@ CASES = [
     ("date-time stamps", stamped, "a.csv", (100_000, 1_000_000), False),
     ("clean CSV, 1,502 columns", grid, "a.csv", (400, 4_000), True),
     ("workbook", workbook, "a.xlsx", (10_000, 100_000), False),
+    ("workbook, a plate of 384 wells", plate, "a.xlsx", (60, 600), False),
+    ("workbook, 200 rows a sheet", sheets, "a.xlsx", (4_000, 40_000), False),
+    ("CSV, 10 rows a subject", subjects, "a.csv", (10_000, 100_000), True),
     ("gzip past the row limit: refused", past_the_limit, "a.csv.gz", (1_000_000_000,), False),
 ]
 

@@ -65,6 +65,7 @@ def test_a_column_for_each_run(headings, state, loaded):
         "P1|P2|Q1|Q2|V1|V2",
         "A|B1|B2|B3",
         "400|410|420",
+        "A1 x|A1 y|A2 x|A2 y",
         "S 1 mM|P 1 mM",
     ],
 )
@@ -239,3 +240,72 @@ def test_a_sheet_for_each_experiment(tmp_path):
 def test_real_lab_files(name, runs, states, shared_data):
     series = load(shared_data / name).series
     assert (series.run_count, len(series.names)) == (runs, states)
+
+
+@pytest.mark.parametrize(
+    ("headings", "runs"),
+    [
+        (["Abs"] * 3, 3),
+        (["Sample 1", "Sample 2"], 2),
+        (["1 uM", "", "2 uM", ""], 4),
+        (["1 UM", "1 MM"], 2),
+        ([*(f"A{n}" for n in range(1, 13)), *(f"B{n}" for n in range(1, 13)), "Blank", "CO2 (%)"], 25),
+    ],
+)
+def test_replicates_under_loose_headings(headings, runs, loaded):
+    assert starts(loaded(curves(*headings).to_csv(index=False)).series) == list(range(1, runs + 1))
+
+
+def test_a_grid_of_the_plate_for_each_time(loaded):
+    lines = ["##BLOCKS= 1", "Time(hh:mm:ss)\tTemperature(°C)\t" + "\t".join(map(str, range(1, 13)))]
+    for minute in range(6):
+        for row in range(8):
+            front = f"0:0{minute}:00\t30.{minute}" if row == 0 else "\t"
+            lines.append(front + "".join(f"\t{100 * row + n + minute / 10}" for n in range(1, 13)))
+        lines.append("\t\t")
+    series = loaded("\n".join([*lines, "~End"]), only="C5").series
+    assert (series.t.tolist(), series["value"][-1]) == ([0, 60, 120, 180, 240, 300], 205.5)
+
+
+def test_a_row_for_each_well_beside_its_content(loaded):
+    text = "Well,Content,Raw Data\n,Time [s]," + ",".join(map(str, T)) + "\n"
+    text += "".join(f"A0{n},Sample X{n}," + ",".join(map(str, decay(n))) + "\n" for n in (1, 2))
+    series = loaded(text).series
+    assert (series.run_names, starts(series)) == (("A01", "A02"), [1, 2])
+
+
+def test_a_plate_that_was_stopped_early_and_has_results_below(loaded):
+    rows = "".join(f",0:{m:02}:00,37.{m},{m}.5,{m}.6,{m}.7\n" for m in range(1, 8)) + ",0:00:00,,,,\n" * 4
+    top = "Date,1/2/2024\nTime,1:05:00 PM\n" + "Shake,5,10\n" * 6 + "\n600\n\n,Time,T° 600,A1,A2,A3\n"
+    series = loaded(top + rows + "\nResults\n,,1,2,3\n,A,0.1,0.2,0.3\n").series
+    assert (starts(series), series.t[:7].tolist()) == ([1.5, 1.6, 1.7], list(range(60, 480, 60)))
+
+
+def test_cuvettes_side_by_side_are_runs(loaded, rows):
+    body = "Time (min),Abs,Time (min),Abs\n" + rows(pd.concat([curves("Abs")] * 2, axis=1))
+    assert loaded("Sample 1,,Sample 2,\n" + body).series.run_names == ("Sample 1", "Sample 2")
+    assert "--take-as runs" in loaded("340 light,,420 light,\n" + body).warnings[0]
+
+
+def test_a_long_table_of_species_keeps_its_doses():
+    long = subjects().assign(P=lambda table: table.Dose - table.conc).melt(["Subject", "Wt", "Dose", "Time"])
+    long.loc[0, "variable"] = " conc "
+    series = load(long).series
+    assert (series.names, series.conditions["Dose"].tolist()) == (("conc", "P"), [1, 2, 4])
+
+
+def test_an_amount_that_tells_the_runs_apart_is_their_condition():
+    table = subjects()[["Dose", "Time", "conc"]].sort_values("Time", kind="stable")
+    assert load(table, runs="Dose").series.conditions["Dose"].tolist() == [1, 2, 4]
+
+
+def test_a_column_on_one_sheet_only_does_not_cost_its_run(tmp_path):
+    with pd.ExcelWriter(path := tmp_path / "lab.xlsx") as book:
+        for name, table in {
+            "a": curves("S").assign(note="ok"),
+            "b": curves("S", "ln S"),
+            "c": curves("S"),
+        }.items():
+            table.to_excel(book, sheet_name=name, index=False)
+    reading = load(path)
+    assert (reading.series.run_count, reading.series.names) == (3, ("S",)) and "ln S" in reading.warnings[0]

@@ -11,11 +11,12 @@ from vid2dae.errors import InputError
 from vid2dae.tables.clock import is_counter
 from vid2dae.tables.hints import Hints
 from vid2dae.tables.layout import is_empty
+from vid2dae.tables.markers import find_markers
 from vid2dae.tables.ordering import Ordered
 from vid2dae.tables.reshape import in_turn
 from vid2dae.tables.states import plain_reason
 from vid2dae.tables.table import Column, called, listing, split_unit
-from vid2dae.tables.vocabulary import RUN, TOTALS, UNCERTAINTY, WELL, names_temperature
+from vid2dae.tables.vocabulary import RUN, TOTALS, UNCERTAINTY, VESSEL, WELL, names_temperature
 
 UNNAMED = "value"  # the state, where the headings name only the runs
 SURELY_WELLS = 12  # a plate's row; no one numbers so many species across several letters
@@ -25,13 +26,14 @@ ALIKE = 0.5  # correlation in time of two runs of one state; a substrate and its
 _SEPARATORS = " _-.:,;/"
 _NUMBER = r"(?P<number>\d+(?:[.,]\d+)?(?:[eE][-+]?\d+)?)"
 _UNIT = (
-    r"(?P<unit>[pnuµμm]?(?:M|mol(?:/[mdµu]?[lL])?|g/[mdµu]?[lL]|U(?:/m?[lL])?)|%|ppm|equiv|eq)(?![^\W\d_])"
+    r"(?P<unit>[UNM]M|[pnuµμm]?(?:M|mol(?:/[mdµu]?[lL])?|g/[mdµu]?[lL]|U(?:/m?[lL])?)|%|ppm|equiv|eq)"
+    r"(?![^\W\d_])"
 )
 _AMOUNT = re.compile(rf"(?P<name>.*?)(?:(?<![\w.,])|(?<=_)){_NUMBER}[ _]?{_UNIT}(?P<rest>.*)")
 _SETTING = re.compile(rf"(?P<name>[^=]+)= *{_NUMBER} *(?P<unit>[^\s,;\d]*)(?P<rest>.*)")
 _BARE = re.compile(rf"(?P<name>){_NUMBER}(?P<unit>)(?P<rest>)")
 _WELL = re.compile(rf"(?P<before>.*[{re.escape(_SEPARATORS)}(])?(?P<run>{WELL.pattern})(?P<after>[ _:)].*)?")
-_RUN_WORD = "|".join(sorted((RUN | {"well", "repl", "subject"}) - {"set", "latest"}))
+_RUN_WORD = "|".join(sorted((RUN | VESSEL | {"repl", "exp", "subject", "patient"}) - {"set", "latest"}))
 _REPLICATE = re.compile(
     rf"(?P<before>.*?)(?<![^\W\d_])(?P<run>(?:{_RUN_WORD})[ _#.-]{{0,3}}\d+)(?P<after>\D.*)?", re.IGNORECASE
 )
@@ -70,9 +72,12 @@ def columns_as_runs(rows: Ordered, hints: Hints, warnings: list[str]) -> Spread 
     if hints.take_as == "states" or not len(rows.t):
         return None
     ignored = {c: why for c in rows.columns if (why := _no_run(c))}
-    measured = [column for column in rows.columns if column not in ignored]
+    measured = _under_merged_headings([column for column in rows.columns if column not in ignored])
     has_reader = any(why == "temperature" for why in ignored.values()) and any(map(is_counter, ignored))
     layout = _replicates(measured) or _amounts(measured) or _wells(measured, has_reader)
+    if layout and len(layout.slots) < len(measured):
+        ignored |= {column: "not a well" for column in measured if column not in layout.slots}
+        measured = list(layout.slots)
     named = [column for column in measured if _is_asked_for(column, hints.states or ())]
     if hints.take_as == "runs" and len(measured) > 1:
         layout = layout or _Layout({column: _Slot(column.title) for column in measured}, "runs")
@@ -109,6 +114,15 @@ def _no_run(column: Column) -> str | None:
     return "temperature" if names_temperature(column.header) and not _SETTING.match(column.header) else None
 
 
+def _under_merged_headings(columns: list[Column]) -> list[Column]:
+    """A heading that spans its replicates stands over the first of them only."""
+    heads = [at for at, column in enumerate(columns) if column.header]
+    span = len(columns) // len(heads) if heads else 1
+    if span == 1 or len(heads) < 2 or heads != list(range(0, len(columns), span)):
+        return columns
+    return [replace(columns[at - at % span], cells=c.cells, number=c.number) for at, c in enumerate(columns)]
+
+
 def _is_asked_for(column: Column, wanted: Sequence[str]) -> bool:
     return any(
         called(text, [column]) or fnmatchcase(column.title, text.replace("[", "[[]")) for text in wanted
@@ -127,7 +141,9 @@ def _is_complete(slots: dict[Column, _Slot]) -> bool:
 
 
 def _replicates(columns: Sequence[Column]) -> _Layout | None:
-    """`rep1`, `Trial 2`, or `S_rep1` beside `P_rep1`."""
+    """`rep1`, `Trial 2`, `S_rep1` beside `P_rep1`, or one heading again and again."""
+    if len(columns) > 2 and columns[0].header and len({(c.group, c.header) for c in columns}) == 1:
+        return _Layout({c: _Slot(str(at), c.header) for at, c in enumerate(columns, 1)}, "replicates")
     matches = {column: _REPLICATE.fullmatch(column.header) for column in columns}
     slots = {column: _Slot(match["run"], _rest(match)) for column, match in matches.items() if match}
     is_amounts = all(_AMOUNT.fullmatch(slot.state) for slot in slots.values())
@@ -171,6 +187,7 @@ def _factor(unit: str, into: str) -> float:
     """From mM to µM, say; NaN for units of different kinds."""
     if unit == into:
         return 1.0
+    unit, into = (text[0].lower() + "M" if text in ("UM", "NM", "MM") else text for text in (unit, into))
     ways = ((one, other) for one in _PREFIXES for other in _PREFIXES)
     for one, other in ways:
         if unit.startswith(one) and into.startswith(other) and unit[len(one) :] == into[len(other) :]:
@@ -181,8 +198,12 @@ def _factor(unit: str, into: str) -> float:
 def _wells(columns: Sequence[Column], has_reader: bool) -> _Layout | None:
     """`A1` to `P24`. Species are named so too, so a few such columns must look like runs of one state."""
     matches = {column: _WELL.fullmatch(column.header) for column in columns}
+    if has_reader and not any(matches.values()):
+        matches = {column: _WELL.fullmatch(column.header.upper()) for column in columns}
     slots = {column: _Slot(match["run"], _rest(match)) for column, match in matches.items() if match}
-    if len(slots) != len(columns) or not slots:
+    others = [column for column in columns if column not in slots]
+    # A plate may come with a blank, or the reading of a gas.
+    if not slots or len(others) > len(slots) // SURELY_WELLS or find_markers(columns):
         return None
     if len({slot.state for slot in slots.values()}) == len(slots) > 1:  # "A1 wild type", "A2 mutant"
         slots = {column: _Slot(column.header) for column in slots}
@@ -193,14 +214,16 @@ def _wells(columns: Sequence[Column], has_reader: bool) -> _Layout | None:
     # Past H, a plate has the earlier rows too, and a grid's P, Q and V do not.
     if not _is_complete(slots) or (min(letters) > "H" and not has_reader):
         return None
-    is_sure = (
-        has_reader
-        or any(well[1] == "0" for well in wells)
-        or (len(wells) >= SURELY_WELLS and max(letters) <= "P")
-    )
+    is_block = len(letters) > 1 and ord(max(letters)) - ord(min(letters)) < 2 * len(letters)
+    is_sure = has_reader or any(well[1] == "0" for well in wells) or (len(wells) >= SURELY_WELLS and is_block)
     if not is_sure and (len(wells) < 3 or max(letters) > "P"):
         return None
     is_placed = len(wells) >= MANY_WELLS or letters <= {"A", "B"}
+    state = next(iter(slots.values())).state
+    if len({slot.state for slot in slots.values()}) == 1:
+        slots |= {
+            column: _Slot(column.header, state) for column in others if _CONTROL.fullmatch(column.header)
+        }
     return _Layout(slots, "wells", is_sure or (is_placed and _are_alike(columns)))
 
 

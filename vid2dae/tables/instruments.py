@@ -87,7 +87,7 @@ def _copies(columns: Sequence[Column]) -> list[Column]:
     """Columns of the same quantity or channel as an earlier one, in another unit and in step with it."""
     firsts: dict[object, list[Column]] = defaultdict(list)
     copies = []
-    for column in columns:
+    for column in sorted(columns, key=lambda column: column.unit != "rad"):  # an encoder measures an angle
         said, unit = column.words, column.unit
         if not unit and len(said) > 1 and len(said[-1]) > 1 and not said[-1].isdigit():  # theta_deg
             said, unit = said[:-1], said[-1]

@@ -67,6 +67,7 @@ def _blocks(table: Table, hints: Hints) -> list[_Block]:
     settle_headings(table, hints.columns)
     if not table.tidy:
         hide_unlikely(table.columns, table.warnings)
+        reshape.unfold_plates(table)
     groups = [table.columns] if table.tidy else reshape.side_by_side(table.columns)
     blocks = [replace(_arranged(table, columns, hints), title=table.title) for columns in groups]
     if len(blocks) == 1:
@@ -137,14 +138,25 @@ def _arranged(table: Table, columns: Sequence[Column], hints: Hints) -> _Block:
         columns.remove(entity)
         ignored = reasons_to_ignore(columns, is_video=False)
         measured = [column for column in columns if column not in ignored]
-        rows = reshape.widened(table, measured, entity, clock, labels)
+        fixed = runs.of_each_label(measured, labels)
+        fixed = fixed if len(fixed) < len(measured) else {}
+        rows = reshape.widened(table, [c for c in measured if c not in fixed], entity, clock, labels)
+        if fixed and not rows.names:  # the time parts the runs further
+            rows, fixed = reshape.widened(table, measured, entity, clock, labels), {}
     else:
-        rows = put_in_order(table, columns, clock, labels)
+        rows, fixed = put_in_order(table, columns, clock, labels), {}
     causes = [column.title for column in by] + ["time starting again"] * rows.restarts
     spread = columns_as_runs(rows, hints, table.warnings) if hints.take_as or not table.tidy else None
     if spread:
         rows, ignored = spread.rows, ignored | spread.ignored
         causes.append("column")
+    elif rows.names:
+        amounts = [replace(column, is_condition=True) for column in by if runs.is_amount(column)]
+        fixed |= runs.of_each_label(amounts, labels)
+        added = [
+            c.holding(np.array([values[n] for n in rows.names])[rows.run]) for c, values in fixed.items()
+        ]
+        rows = replace(rows, columns=[*rows.columns, *added])
     if len(rows.t) < 2:
         raise InputError("has fewer than two rows with a time")
     return _Block(rows, clock, tuple(causes), ignored, is_chosen=bool(spread and spread.is_chosen))

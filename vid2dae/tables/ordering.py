@@ -32,7 +32,9 @@ def codes_of(columns: Sequence[Column], rows: int) -> Indices:
     """Number these columns' combinations of cells as they appear; an empty cell repeats the last."""
     codes = np.zeros(rows, np.intp)
     for column in columns:
-        own = pd.factorize(column.cells)[0]
+        own, cells = pd.factorize(column.cells)
+        if not column.is_numeric:  # spaces round a name, or a number stored as text, make no other name
+            own = np.append(pd.factorize(np.array([spelled(cell) for cell in cells], object))[0], -1)[own]
         own = own[np.maximum.accumulate(np.where(own >= 0, np.arange(rows), np.argmax(own >= 0)))]
         codes = pd.factorize(codes * (rows + 1) + own)[0]
     return codes

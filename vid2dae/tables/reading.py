@@ -227,7 +227,7 @@ def _summary(series: TimeSeries, parts: list[Part], sources: int) -> str:
     ignored = ", ".join(f"{listing(titles)} ({reason})" for reason, titles in by_reason.items())
     states = (f"{name} = {series.labels[name]}" if name in series.labels else name for name in series.names)
     by = f" by {listing(causes)}" if causes and count > 1 else ""
-    if sources == 1 and not all(map(str.isdigit, series.run_names)):
+    if sources == 1 and count > 1 and not all(map(str.isdigit, series.run_names)):
         by += f" ({listing(series.run_names)})"
     fixed = f"conditions {listing(series.conditions)}; " if series.conditions else ""
     return (

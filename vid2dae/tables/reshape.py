@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from string import ascii_uppercase
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,35 @@ from vid2dae.series import Array, Indices
 from vid2dae.tables import limits
 from vid2dae.tables.clock import Clock, advances, is_clock
 from vid2dae.tables.instruments import BRIEF_TRACK
-from vid2dae.tables.layout import is_empty
+from vid2dae.tables.layout import is_empty, is_value
 from vid2dae.tables.markers import find_markers
 from vid2dae.tables.ordering import Labels, Ordered, codes_of, put_in_order, spelled
 from vid2dae.tables.states import is_entity
 from vid2dae.tables.table import Column, Table, counted, listing
-from vid2dae.tables.vocabulary import RUN, fold, words
+from vid2dae.tables.vocabulary import RUN, SUBJECT, VESSEL, WELL, fold, words
+
+PLATE_ROWS = {6: 4, 8: 6, 12: 8, 24: 16}  # by the number of its columns
+
+
+def unfold_plates(table: Table) -> None:
+    """Give each well a column, where each time has a grid of the plate with the time on its first row."""
+    numbered = [column for column in table.columns if column.header.isdecimal() and column.is_numeric]
+    height = PLATE_ROWS.get(len(numbered))
+    clock = next(filter(is_clock, table.columns), None)
+    if not (height and clock) or [int(c.header) for c in numbered] != list(range(1, len(numbered) + 1)):
+        return
+    tops = np.flatnonzero(pd.notna(clock.cells))
+    tops = tops[[is_value(str(cell)) for cell in clock.cells[tops]]]
+    if len(tops) < 2 or np.diff(tops).min() < height:
+        return
+    wells: list[Column] = []
+    for row, letter in enumerate(ascii_uppercase[:height]):
+        for column in numbered:
+            cells = np.append(column.cells, np.full(height, np.nan))[tops + row]
+            wells.append(Column.headed(cells, len(table.columns) + len(wells) + 1, letter + column.header))
+    table.columns = [column for column in table.columns if column not in numbered]
+    table.drop_rows(~np.isin(np.arange(len(table)), tops))
+    table.columns += wells
 
 
 def side_by_side(columns: Sequence[Column]) -> list[list[Column]]:
@@ -51,12 +75,17 @@ def are_runs(blocks: Sequence[Sequence[Column]], warnings: list[str]) -> bool:
     if all(group and group in block[-1].header for group, block in zip(groups, blocks, strict=True)):
         # Vernier's data sets or PASCO's runs, renamed by their user.
         return True
-    if not any(groups):
+    are_samples = all(
+        not (SUBJECT | VESSEL).isdisjoint(words(g)) or WELL.fullmatch(g) or is_value(g) for g in groups
+    )
+    has_markers = bool(find_markers(blocks[0]))
+    taken = not any(groups) or (are_samples and not has_markers)
+    if taken or not has_markers:
+        kind, other = ("runs", "states") if taken else ("measured together", "runs")
         warnings.append(
-            f"its {len(blocks)} blocks of like columns were taken as runs; "
-            "if they were measured together, give --take-as states"
+            f"its {len(blocks)} blocks of like columns were taken as {kind}; if not, give --take-as {other}"
         )
-    return not any(groups)
+    return taken
 
 
 def joined(parts: Sequence[Ordered]) -> Ordered:

@@ -16,7 +16,7 @@ from vid2dae.tables.layout import is_empty
 from vid2dae.tables.markers import find_markers
 from vid2dae.tables.ordering import Labels, Ordered, codes_of
 from vid2dae.tables.table import Column, Table, called, counted, listing
-from vid2dae.tables.vocabulary import NUMBERING, SUBJECT, TREATMENT, names_runs
+from vid2dae.tables.vocabulary import NUMBERING, RUN, SUBJECT, TREATMENT, names_runs
 
 _PETAB_RUNS = ("preequilibrationconditionid", "simulationconditionid", "experimentid", "replicateid")
 
@@ -65,17 +65,35 @@ def _parts_runs(column: Column, t: Array) -> bool:
     return is_numbered or bool(np.mean(t[changes + 1] < t[changes]) >= 0.5)
 
 
+def of_each_label(columns: Sequence[Column], labels: Labels) -> dict[Column, dict[str, float]]:
+    """The columns of a long table that have one value under each label, such as a dose, and those values."""
+    found = {}
+    for column in columns if labels.names else ():
+        groups = pd.Series(column.cells).groupby(labels.codes)
+        if groups.nunique().max() == 1:
+            found[column] = dict(zip(labels.names, groups.first(), strict=True))
+    return found
+
+
+def is_amount(column: Column) -> bool:
+    """Whether a column that tells the runs apart does so by a quantity, and does not just number them."""
+    if not column.is_numeric or not (SUBJECT | RUN | NUMBERING).isdisjoint(column.words):
+        return False
+    levels = np.unique(column.cells[np.isfinite(column.cells)])
+    return len(levels) > 1 and not (levels[0] in (0, 1) and np.all(np.diff(levels) == 1))
+
+
 def petab_columns(columns: Sequence[Column]) -> dict[str, Column] | None:
     """The columns of a PEtab measurement table, by their headings in lower case."""
-    named = {column.label.lower(): column for column in columns}
+    named = {"".join(column.words): column for column in columns}
     return named if {"observableid", "measurement", "time"} <= named.keys() else None
 
 
 def petab_rows(table: Table, named: dict[str, Column], clock: Clock) -> Ordered:
     """A state for each observable, and a run for each condition and each repeat of its times."""
     observable, measurement = named["observableid"], named["measurement"]
-    if not measurement.is_numeric:
-        raise InputError("its column measurement holds text, and not numbers")
+    if not measurement.is_numeric or is_empty(observable):
+        raise InputError("is a PEtab table, which needs an observableId and a number as each measurement")
     by = [_without_gaps(named[key]) for key in _PETAB_RUNS if key in named and not is_empty(named[key])]
     conditions = Labels.of(by, len(table))
     frame = pd.DataFrame(

@@ -22,6 +22,7 @@ from vid2dae.tables.vocabulary import WELL, fold, names_frames, names_temperatur
 Cells: TypeAlias = Sequence[object]
 
 DATA_ROWS = 5  # a table with fewer rows of numbers holds notes or settings
+FIRST_ROWS = 3  # under a header, a time comes at once or after a row of units
 TITLE_ROWS = 4  # how far above its header a table's title may stand
 
 _PAGE = re.compile(r"(?:page|seite|página|pagina)\b.*", re.IGNORECASE)
@@ -141,11 +142,20 @@ def _turned(rows: Sequence[Cells]) -> tuple[list[Cells], Indices]:
             if not _values(rows[stop]) and not WELL.fullmatch(_text(rows[stop][column]).strip()):
                 break
             stop += 1
-        named = [row[column:] for row in rows[start:stop] if _is_named_row(row, column)]
+        named = [
+            (_row_name(row, column), *row[column + 1 :])
+            for row in rows[start:stop]
+            if _is_named_row(row, column)
+        ]
         upright = list(zip_longest(*named))
         turned += [(title,), *upright]
         lines += range(column, column + len(upright) + 1)
     return turned, np.array(lines)
+
+
+def _row_name(row: Cells, column: int) -> object:
+    """The well, if one stands before what the row is called."""
+    return next((cell for cell in row[:column] if WELL.fullmatch(_text(cell).strip())), row[column])
 
 
 def _title(above: Sequence[Cells]) -> str:
@@ -174,6 +184,14 @@ def _is_time(row: Cells, at: int) -> bool:
     return bool(has_time) and len(_filled(row)) > 1
 
 
+def _times_under(rows: Sequence[Cells], stack: _Stack, within: int) -> int:
+    clocks, below = (
+        _clocks(rows[stack.header]),
+        rows[stack.header + 1 : min(stack.stop, stack.header + 1 + within)],
+    )
+    return sum(any(_is_time(row, at) for at in clocks) and _values(row) > 1 for row in below)
+
+
 def stacked_tables(rows: Sequence[Cells], lines: Indices, place: str, hints: Hints) -> list[Table]:
     """Each table that has its own header, or none if the rows are best read as one table."""
     found = _stacks(rows)
@@ -181,9 +199,8 @@ def stacked_tables(rows: Sequence[Cells], lines: Indices, place: str, hints: Hin
     headings = {stack: _headings(rows[stack.header]) for stack in found}
     is_plate = any(sum(bool(WELL.fullmatch(h.upper())) for h in said) > 2 for said in headings.values())
     if not stacks:
-        long = {
-            headings[s] for s in found if rows_of_numbers(rows[s.header + 1 : s.stop][:TOP_ROWS]) >= DATA_ROWS
-        }
+        found = [stack for stack in found if _times_under(rows, stack, FIRST_ROWS)]
+        long = {headings[stack] for stack in found if _times_under(rows, stack, TOP_ROWS) >= DATA_ROWS}
         stacks = [stack for stack in found if headings[stack] in long and stack.stop > stack.header + 2]
         titled = len(stacks) > 1 and len({stack.title for stack in stacks[1:]} - {"", stacks[0].title}) > 0
         if len(long) > 1 and hints.take_as != "states":

@@ -34,6 +34,7 @@ SUBJECT = _set(
     "subject patient participant individual animal mouse rat chick tree plant seed well drop throw batch "
     "culture flask reactor sample probe id proband sujet sujeto"
 )
+VESSEL = _set("well sample cuvette tube vial flask")
 TREATMENT = _set("condition treatment group strain label")  # the same as text; as numbers, conditions
 NUMBERING = _set("id no nr num number index idx name data")
 # In a long table, the column that says what each row measures.
@@ -45,7 +46,7 @@ TEMPERATURE = _set("temp temperature temperatur température temperatura")
 CHANNEL = _set("ch channel kanal canal port output")
 SPECTRUM = _set("fft dft psd spectrum spektrum spectre espectro")
 FREQUENCY = _set("f freq frequency frequenz fréquence frecuencia frequenza")
-WELL = re.compile(r"[A-Z](?:0?[1-9]|[1-3]\d|4[0-8])")
+WELL = re.compile(r"(?:A[A-F]|[A-Z])(?:0?[1-9]|[1-3]\d|4[0-8])")  # up to 1,536
 
 # Never states.
 

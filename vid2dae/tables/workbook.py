@@ -13,6 +13,7 @@ from xml.etree.ElementTree import Element
 
 from vid2dae.errors import InputError
 from vid2dae.tables import layout, limits
+from vid2dae.tables.clock import is_clock
 from vid2dae.tables.hints import Hints, matching
 from vid2dae.tables.sheets import DATA_ROWS, Cells, heads_time, rows_of_numbers, tables_in
 from vid2dae.tables.table import Table, listing, printable, quoted
@@ -161,7 +162,8 @@ def _tables(sheets: dict[str, list[Cells]], hints: Hints) -> list[Table]:
             tables[name] = _of_sheet(name, sheets[name], hints)
         except InputError:
             continue
-    taken = {name: tables[name] for name in sheets if name in tables and _headings(tables[name]) == headings}
+    taken = {name: tables[name] for name in sheets if name in tables and _headings(tables[name]) >= headings}
+    _keep_shared([of_sheet[0] for of_sheet in taken.values() if len(of_sheet) == 1])
     found = [table for of_sheet in taken.values() for table in of_sheet]
     if others := [name for name in full if name not in taken]:
         found[0].warnings.append(
@@ -178,5 +180,16 @@ def _of_sheet(name: str, rows: list[Cells], hints: Hints) -> list[Table]:
 
 
 def _headings(tables: list[Table]) -> frozenset[str]:
-    columns = tables[0].columns
+    columns = [column for column in tables[0].columns if column.is_numeric or is_clock(column)]
     return frozenset(fold(c.label) for c in columns if c.label) or frozenset([str(len(columns))])
+
+
+def _keep_shared(tables: list[Table]) -> None:
+    """Leave out the remarks and side calculations that only some sheets have."""
+    labels = [{fold(column.label) for column in table.columns} for table in tables]
+    shared = set.intersection(*labels) if labels else set()
+    for table in tables:
+        extra = [column for column in table.columns if fold(column.label) not in shared]
+        if numbers := [column.title for column in extra if column.is_numeric and not layout.is_empty(column)]:
+            table.warnings.append(f"left out {listing(numbers)}, which not all sheets have")
+        table.columns = [column for column in table.columns if fold(column.label) in shared]
