@@ -105,10 +105,12 @@ def test_all_nine_relations_of_the_third_network():
     assert constants == pytest.approx([0.1, 0.462, 0.5, 0.52, 0.694, 15, 15, 20, 95], rel=1e-4)
 
 
-def test_a_polynomial_that_only_approximates_the_kinetics_is_not_ok(enzyme):
-    model = discover(enzyme(100, 0.02)[["run", "t", "A", "B"]])
-    assert model.status == "partial"
-    assert "curve fit" in model.warnings[0]
+def test_substrate_and_product_alone_give_the_reduced_law_and_no_polynomial(enzyme):
+    model = discover(enzyme(40, 0.02)[["run", "t", "A", "B"]])
+    assert (model.status, [len(equation.terms) for equation in model.dynamics]) == ("ok", [1, 1])
+    assert {name: q.value for name, q in figures(model).items()} == pytest.approx(
+        {"Vmax": 10, "Km": 5.5}, rel=0.02
+    )
 
 
 def test_lorenz_has_its_equations_and_no_constraint(flow):
@@ -123,7 +125,9 @@ def test_lorenz_has_its_equations_and_no_constraint(flow):
 
 def test_an_oscillators_energy_fixes_neither_variable(flow):
     model = discover(flow(lambda u, w: [w, -4 * u], "uw", [[1, 0]], 12, 300, 0.02), generic)
-    assert [rule.solves_for for rule in model.constraints] == [None]
+    (energy,) = model.invariants
+    assert model.constraints == ()
+    assert (energy.expr.count("**2"), energy.values) == (2, pytest.approx([4], rel=0.01))
     assert rates(model) == near({"u": {"w": 1}, "w": {"u": -4}}, 0.01)
 
 
@@ -131,7 +135,9 @@ def test_an_epidemic_that_starts_below_the_noise(flow):
     table = flow(
         lambda s, i, r: [-0.5 * s * i, 0.5 * s * i - 0.1 * i, 0.1 * i], "SIR", [[0.99, 0.01, 0]], 80, 80, 0.02
     )
-    assert rates(discover(table)) == near({"S": {"I*S": -0.5}, "R": {"I": 0.1}}, 0.03)
+    model = discover(table)
+    assert rates(model) == near({"S": {"I*S": -0.5}, "I": {"I*S": 0.5, "I": -0.1}, "R": {"I": 0.1}}, 0.03)
+    assert [invariant.expr for invariant in model.invariants] == ["S + I + R"]
 
 
 @pytest.mark.parametrize("walks", [False, True])
@@ -155,8 +161,8 @@ def test_a_run_of_one_row_is_left_out(enzyme):
     assert model.simulate().run.nunique() == 4
 
 
-def test_columns_measured_in_turn_give_relations_and_a_reason(enzyme):
+def test_columns_measured_in_turn_need_no_complete_row(enzyme):
     table = enzyme(noise=0.03)
     model = discover(table.assign(A=table.A[::2], B=table.B[1::2]))
-    assert (model.status, len(model.constraints)) == ("partial", 2)
-    assert "too few rows" in model.warnings[0]
+    assert (model.status, len(model.constraints)) == ("ok", 2)
+    assert rates(model) == near(MICHAELIS_MENTEN, 0.02)

@@ -1,74 +1,81 @@
-"""The steps from a table to a model: relations, algebraic variables, rates, and a check by simulation."""
+"""The steps from a table to a model: relations, a first guess in weak form, the search, and its verdict."""
 
 from __future__ import annotations
 
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from math import comb
 
 import numpy as np
 
+from vid2dae.engine import errors
+from vid2dae.engine.fit import Fit
+from vid2dae.engine.score import CLOSE, behind, rank, settle
+from vid2dae.engine.solver import solve
+from vid2dae.engine.verdict import NEAR, Fault, judge
 from vid2dae.errors import InputError
+from vid2dae.expr.terms import Term
 from vid2dae.model import Model
-from vid2dae.prepare.gaps import is_complete
+from vid2dae.prepare.gaps import complete_rows
 from vid2dae.series import TimeSeries
 from vid2dae.sodas.algebraic import LEAST_ROWS, AlgebraicFinder
+from vid2dae.sodas.dynamics import DynamicsFinder
 from vid2dae.sodas.library import polynomials
 from vid2dae.sodas.refinement import Complexity, Reduction
-from vid2dae.sodas.relation import Relation
-from vid2dae.sodas.smoothing import smooth
-from vid2dae.systems.first_order.assembly import assemble
-from vid2dae.systems.first_order.cleaning import clean
-from vid2dae.systems.first_order.conserved import conserving
-from vid2dae.systems.first_order.draft import HOPELESS, MOST_TERMS, Draft
-from vid2dae.systems.first_order.known import as_weights
-from vid2dae.systems.first_order.priors import Findings, Priors
-from vid2dae.systems.first_order.rates import Libraries, difficulty, find_rates
-from vid2dae.systems.first_order.revision import revise
-from vid2dae.systems.first_order.structure import assign, by_structure, is_usable
-from vid2dae.systems.first_order.system import Rule, System
-from vid2dae.systems.first_order.ties import Tie, refit_with, tied
-from vid2dae.systems.first_order.validation import refine
+from vid2dae.sodas.selection import Motion
+from vid2dae.systems.first_order import unmeasured
+from vid2dae.systems.first_order.constraints import (
+    ENOUGH_RUNS,
+    Rules,
+    as_weights,
+    assign,
+    constrained,
+    is_asked,
+    is_copy,
+    sources,
+)
+from vid2dae.systems.first_order.flows import Frame, guessed, sampled, scheme_of, term
+from vid2dae.systems.first_order.laws import FAMILIES, is_amount, members, monomial
+from vid2dae.systems.first_order.priors import Priors
+from vid2dae.systems.first_order.record import SHORT, TOLERANCE, Record, carries_over, clean
+from vid2dae.systems.first_order.results import Outcome, reported
+from vid2dae.systems.first_order.search import ALLOWED, FIRST_MEMORY, search
 from vid2dae.systems.options import Options
 
-# Mass action is quadratic, and so are the classic flows.
+# The degree of the relations, and of the first guess: mass action is quadratic.
 DEGREE = 2
-# Unless a degree is given, cubic terms are tried too where they make a library no larger than this.
-MOST_CUBIC = 56
-# A relation known to this relative error is not refitted by simulation, which is less exact.
-EXACT = 1e-5
-# Its weights are rounded to this many digits, which clears the rounding error from 1 or 5.5.
-DIGITS = 9
+# Unless a degree is given, the rates may have as high a one, up to 5, as keeps the monomials to this many.
+_MOST_MONOMIALS = 56
+# Laws beyond monomials are offered in up to so many variables, and unmeasured states beside so many.
+_FEW, _VERY_FEW = 5, 3
+# With more candidates for each row than this, the first guess is only refitted.
+_MOST_CANDIDATES = 1500
+# What a term costs more if the algebraic finder took it out of the library.
+_PRUNED = 4.0
+# Equations that are priced below this for each state leave an unmeasured one nothing to simplify.
+_PLAIN = 8.0
+# In weak form, a column follows no law if this share of its rate is unexplained, and follows one below this.
+_LAWLESS, _LAWFUL = 0.25, 0.1
 
 
 def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
-    finder = _finder(series, options, priors)
     series = _without_empty_runs(series)
-    cleaned, noise, outliers = clean(series)
-    finder.noise = noise
-    finder.fit(cleaned)
-    if still := sorted(finder.constants_.keys() & {n for r in finder.relations_ for n in r.variables}):
-        raise InputError(
-            f"{', '.join(still)} is constant in {series.source}; write its value in the known relation"
-        )
-    moving = [j for j, name in enumerate(series.names) if name not in finder.constants_]
-    cleaned = cleaned.select([series.names[j] for j in moving])
-    findings = priors.restate(
-        Findings(cleaned, noise[:, moving], finder.relations_, finder.invariants_), finder
-    )
-    return assemble(_best_draft(findings, options, priors), series, finder, options, priors, outliers)
-
-
-def _finder(series: TimeSeries, options: Options, priors: Priors) -> AlgebraicFinder:
+    inputs = series.select(list(options.inputs))
+    states = series.select([name for name in series.names if name not in inputs.names])
     if empty := [name for name in series.names if not np.isfinite(series[name]).any()]:
         raise InputError(f"{series.source} has no values of {', '.join(empty)}; leave it out (--states)")
-    return priors.finder(
-        polynomials(series.names, DEGREE if options.degree is None else options.degree),
-        n_constraints=options.constraints,
-        known=[as_weights(text, series.names) for text in options.known],
-        algebraic=options.algebraic,
-        method=options.method,
+    states, noise, outliers = clean(states)
+    finder = _relations(states, noise, options, priors)
+    moving = [j for j, name in enumerate(states.names) if name not in finder.constants_]
+    record = Record(
+        states.select([states.names[j] for j in moving]), noise[:, moving], inputs, *priors.restate(finder)
     )
+    if len(series) < SHORT and not is_asked(options):  # so few rows keep almost any relation
+        copies = [relation for relation in record.relations if is_copy(relation)]
+        record = replace(record, relations=copies, invariants=[])
+    # Trial equations may blow up. That shows as a fit that fails, and is no news to the user.
+    with np.errstate(all="ignore"):
+        outcome = _Inquiry(options, priors).best(record) if moving else Outcome(record, {}, None)
+        return reported(outcome, series, finder, options, priors, outliers)
 
 
 def _without_empty_runs(series: TimeSeries) -> TimeSeries:
@@ -77,119 +84,183 @@ def _without_empty_runs(series: TimeSeries) -> TimeSeries:
     return series.rows(counts[series.run] > 1) if counts.max(initial=0) > 1 else series
 
 
-def _best_draft(findings: Findings, options: Options, priors: Priors) -> Draft:
-    """The DAE with the domain's approximate relations if that is a plain one, and otherwise without."""
-    rough = priors.approximate(findings) if options.method == "auto" else None
-    if rough is None or (options.constraints is not None and len(rough.relations) > options.constraints):
-        return _draft(findings, options, priors)
-    draft = _draft(rough, options, priors)
-    if draft.is_plain(priors.likely_terms(rough)):
-        return draft
-    exact = _draft(replace(findings, notes=rough.remarks), options, priors)
-    return draft if exact.faults else exact
-
-
-def _draft(findings: Findings, options: Options, priors: Priors) -> Draft:
-    """The DAE that these relations lead to, refined and checked by simulation."""
-    series = findings.series
-    if not series.names:
-        return Draft(findings, series, {}, [])
-    smoothed = smooth(series)
-    if is_complete(smoothed.values).sum() < LEAST_ROWS:
-        return Draft(findings, smoothed, {}, [], obstacle="too few rows hold every column to find dynamics")
-    relations = [relation for relation in findings.relations if is_usable(relation)]
-    order = _preference(findings, relations, options, priors)
-    rules = assign(relations, [r for r in findings.invariants if not r.doubtful], order, smoothed)
-    algebraic = [rule.variable for rule in rules.values()]
-    differential = [name for name in series.names if name not in algebraic]
-    libraries = _libraries(findings, [r for r in rules if not r.values], algebraic, options, priors)
-    try:
-        draft = Draft(
-            findings, smoothed, rules, find_rates(findings, differential, libraries, options.method)
+def _relations(series: TimeSeries, noise: np.ndarray, options: Options, priors: Priors) -> AlgebraicFinder:
+    """The fitted algebraic finder. Too few rows for products of columns still show their sums."""
+    degree, rows = options.degree, len(complete_rows(series, noise)[0])
+    if degree is None:
+        fitting = (k for k in (DEGREE, 1, 0) if comb(len(series.names) + k, k) <= rows)
+        degree = next(fitting, DEGREE) if rows >= LEAST_ROWS and not is_asked(options) else DEGREE
+    finder = priors.finder(
+        polynomials(series.names, degree),
+        n_constraints=options.constraints,
+        known=[as_weights(text, series.names) for text in options.known],
+        algebraic=options.algebraic,
+        method=options.method,
+        noise=noise,
+    ).fit(series)
+    if np.bincount(series.run).max() < SHORT:  # the finder's windows may then average a whole cycle away
+        for name in np.compress(carries_over(series), series.names):
+            finder.constants_.pop(name, None)
+    if still := sorted(finder.constants_.keys() & {n for r in finder.relations_ for n in r.variables}):
+        raise InputError(
+            f"{', '.join(still)} is constant in {series.source}; write its value in the known relation"
         )
-    except InputError as error:
-        return Draft(findings, smoothed, rules, [], obstacle=str(error))
-    if not any(motion.terms for motion in draft.motions):
-        return draft
-    return _refined(draft, options, priors)
+    return finder
 
 
-def _refined(draft: Draft, options: Options, priors: Priors) -> Draft:
-    """Fit the weights by simulation, revise the terms, and impose the ties that the data allow."""
-    findings = draft.findings
-    slack = np.array([findings.tolerance.get(name, 0.0) for name in findings.series.names])
-    promising = all(len(m.terms) <= MOST_TERMS and m.unexplained < HOPELESS for m in draft.motions)
-    outcome = refine(
-        _system(draft), findings.series, np.hypot(findings.noise, slack), draft.smoothed, fit=promising
+@dataclass(frozen=True)
+class _Inquiry:
+    """Whole hypotheses in order of plausibility. Each is tried only if those before leave room for it."""
+
+    options: Options
+    priors: Priors
+
+    def best(self, record: Record) -> Outcome:
+        """With the domain's approximate relations if they give plain equations, and otherwise without."""
+        rough = self.priors.approximate(record) if self.options.method == "auto" else None
+        most, record = self.options.constraints, record.thinned()
+        if rough is None or (most is not None and len(rough.relations) > most):
+            return self._with_or_without_relations(record)
+        rough = rough.thinned()
+        outcome, complexes = (
+            self._searched(rough, assign(rough, self.options, self.priors)),
+            self.priors.substrates(rough),
+        )
+        if outcome.is_ok and all(
+            set(f.law.variables) & complexes.keys() for f in scheme_of(outcome.fit).flows
+        ):
+            return outcome
+        exact = self._with_or_without_relations(replace(record, notes=rough.remarks))
+        return exact if exact.is_ok else outcome
+
+    def _with_or_without_relations(self, record: Record) -> Outcome:
+        rules = assign(record, self.options, self.priors)
+        if not rules:
+            return self._as_ode(record)
+        outcome = self._searched(record, rules)
+        is_sure = is_asked(self.options) or self.priors.substrates(record) or len(record.series.names) > _FEW
+        if is_sure or (outcome.is_ok and record.series.run_count >= ENOUGH_RUNS):
+            return outcome
+        other = self._as_ode(record)
+        return other if _lag(other.fit, outcome.fit) < 0 else outcome
+
+    def _as_ode(self, record: Record) -> Outcome:
+        outcome = self._searched(record, {})
+        if self.options.method == "paper":
+            return outcome
+        outcome = self._with_unmeasured(outcome)
+        lawless = [name for name, share in outcome.unexplained.items() if share > _LAWLESS]
+        lawful = [name for name, share in outcome.unexplained.items() if share < _LAWFUL]
+        if not outcome.is_ok and lawless and lawful and len(lawless + lawful) == len(outcome.unexplained):
+            driven = self._searched(record.driven_by(lawless), {})
+            return replace(driven, lawless=tuple(lawless)) if driven.is_ok else outcome
+        return outcome
+
+    def _with_unmeasured(self, outcome: Outcome) -> Outcome:
+        fit, scheme = outcome.fit, scheme_of(outcome.fit)
+        is_plain = (
+            outcome.is_ok and scheme.price < _PLAIN * len(scheme.states) and fit.samples.inflation < 1.5
+        )
+        is_possible = len(scheme.states) <= _VERY_FEW and scheme.frame.amounts >= set(scheme.states)
+        if (
+            is_plain
+            or not is_possible
+            or self.options.degree is not None
+            or not np.isfinite(fit.linear.chi_square)
+        ):
+            return outcome
+        if not (seeds := list(unmeasured.seeds(fit, outcome.record.path))):
+            return outcome
+        seed = rank(seeds)[0].fit
+        lost = errors.scatter(seed) > ALLOWED * 2 * fit.samples.spread
+        if lost.any() or not _lag(seed, fit) < CLOSE:
+            return outcome
+        ranking = search(unmeasured.widened(seed))
+        if not _lag(ranking[0].fit, fit) < -CLOSE * outcome.is_ok:
+            return outcome
+        return replace(outcome, verdict=judge(ranking))
+
+    def _searched(self, record: Record, rules: Rules) -> Outcome:
+        """The best rates under these constraints. Where complexes may drive them, linear ones come first."""
+        base, samples = constrained(record, rules, self.priors)
+        # Complexes that lag hold some of the substrate, so a product does not gain just what that loses.
+        amounts = frozenset(name for name, x in record.path.items() if is_amount(x) and not record.lag)
+        substrates = {c: s for c, s in self.priors.substrates(record).items() if c in rules.values()}
+        path = np.column_stack([record.path[name].clip(0 if substrates else -np.inf) for name in base.states])
+        names, degree = list(record.path), self.options.degree
+        is_paper, near = self.options.method == "paper", NEAR + 2 * record.lag
+        for is_wide in (False, True) if substrates and not (is_paper or record.lag) else (not record.lag,):
+            highest = max(
+                k for k in range(DEGREE, 6) if k == DEGREE or comb(len(names) + k, k) <= _MOST_MONOMIALS
+            )
+            terms = polynomials(names, (highest if degree is None else degree) if is_wide else 1)
+            refined = self._refined(terms, record, rules)
+            motions = self._first_guess(record, base.states, refined)
+            laws = {monomial(t): _PRUNED * (t not in refined) for t in (terms if is_wide else refined)}
+            if is_wide and degree is None and len(base.states) + len(record.inputs.names) <= _FEW:
+                free = {name: x for name, x in record.path.items() if name not in rules.values()}
+                laws |= {law: 0.0 for family in FAMILIES for law in members(family, free)}
+            weights = {
+                term(monomial(t), m.variable): w
+                for m in motions
+                for t, w in zip(m.terms, m.coefficients.tolist(), strict=True)
+            }
+            if len(laws) * len(base.states) > _MOST_CANDIDATES or is_paper:
+                laws = {flow.law: 0.0 for flow in weights} or {monomial(terms[0]): 0.0}
+            frame = Frame(
+                base,
+                laws,
+                {name: sampled(x) for name, x in record.path.items()},
+                record.paces,
+                amounts,
+                substrates or sources(rules),
+            )
+            guess = frozenset(weights), {flow.name: weight for flow, weight in weights.items()}
+            first = replace(Fit.begin(frame.system(*guess), samples, path, FIRST_MEMORY), values=guess[1])
+            if is_paper:
+                fit = settle(first, ALLOWED, choose=False)
+                ranking = rank([fit, solve(guessed(fit, frame.joined(guess[0], fit.values)))])[:1]
+            else:
+                ranking = search(first)
+            verdict = judge(ranking, near)
+            is_noise = verdict.fit.samples.inflation < 3 or verdict.miss < 3 * TOLERANCE
+            if (verdict.fault is not Fault.MISSES and is_noise) or len(base.states) > _FEW + 1:
+                break
+        return Outcome(record, rules, verdict, {motion.variable: motion.unexplained for motion in motions})
+
+    def _refined(self, terms: list[Term], record: Record, rules: Rules) -> list[Term]:
+        """The library without the most complex term of each relation, and its multiples."""
+        passive = [name for name in self.priors.passive(record) if name in rules.values()]
+        drivers = sources(rules)
+        complexity = Complexity([*passive, *sorted(rules.values(), key=drivers.__contains__), *record.path])
+        return Reduction(terms, [relation for relation in rules if not relation.values], complexity).library
+
+    def _first_guess(self, record: Record, states: tuple[str, ...], library: list[Term]) -> list[Motion]:
+        """The dynamics finder's equations, or none if the record is too short for its windows."""
+        series = record.series.with_columns(record.series.columns | record.inputs.columns)
+        noise = np.hstack([record.noise, np.zeros(record.inputs.values.shape)])
+        degree = DEGREE if self.options.degree is None else self.options.degree
+        terms = [term for term in library if term.degree <= degree]
+        finder = DynamicsFinder(terms, variables=states, method=self.options.method, noise=noise)
+        try:
+            return list(finder.fit(series).equations_.values())
+        except InputError:
+            if self.options.method == "paper":
+                raise
+            return []
+
+
+def _lag(fit: Fit, other: Fit) -> float:
+    """How far one fit is behind another, once both have the noise of the closer and the longer memory."""
+    if not np.isfinite(fit.linear.chi_square + other.linear.chi_square):
+        return behind(fit, other)
+    memory = max(fit.memory, other.memory)
+    pair = [each if each.memory == memory else solve(replace(each, memory=memory)) for each in (fit, other)]
+    noise = errors.reweighted(min(pair, key=lambda each: np.log(errors.scatter(each)).sum())).samples
+    shared = (replace(each.samples, noise=noise.noise, inflation=noise.inflation) for each in pair)
+    return behind(
+        *(
+            solve(replace(each, samples=own).rescaled(), refine=False)
+            for each, own in zip(pair, shared, strict=True)
+        )
     )
-    draft = replace(draft, outcome=outcome)
-    if not outcome.fit.slopes.size:  # it was too far off to be fitted
-        return draft
-    is_near = draft.follows or (not outcome.restarted and max(outcome.excess.values()) < HOPELESS)
-    if options.method == "auto" and is_near:
-        outcome = revise(outcome, priors.required_terms(findings))
-        draft = replace(draft, outcome=outcome)
-    if not draft.follows:
-        return draft
-    system = outcome.fit.system
-    laws, balances = priors.ties(system), conserving(system, draft.errors) if priors.counts_particles else []
-    attempts = (refit_with(outcome, ties) for ties in ([*laws, *balances], laws, balances))
-    final = next((stricter for stricter in attempts if stricter is not outcome), outcome)
-    return replace(draft, outcome=final, objections=tuple(priors.objections(final.fit.system, findings)))
-
-
-def _system(draft: Draft) -> System:
-    """The first guess, with the weights held that a simulation would only blur."""
-    findings = draft.findings
-    rates = tuple(Rule(motion.variable, motion.terms, motion.coefficients) for motion in draft.motions)
-    guesses = {
-        rule.variable: float(np.nanmedian(findings.series[rule.variable])) for rule in draft.rules.values()
-    }
-    held = [
-        Tie(((1.0, rule, term),), float(f"{rule.weight(term):.{DIGITS}g}"))
-        for relation, rule in draft.rules.items()
-        if _is_exact(relation) or (findings.tolerance and relation.leading.degree == 1)
-        for term in rule.terms[1:]
-    ]
-    return tied(System(rates, tuple(draft.rules.values()), guesses), held)
-
-
-def _is_exact(relation: Relation) -> bool:
-    return bool(np.all(relation.stderr <= EXACT * np.abs(relation.coefficients)))
-
-
-def _libraries(
-    findings: Findings, relations: list[Relation], algebraic: list[str], options: Options, priors: Priors
-) -> Libraries:
-    names, degree = findings.series.names, DEGREE if options.degree is None else options.degree
-    whole = polynomials(names, degree)
-    complexity = Complexity(
-        [*(name for name in priors.roles(findings)[1] if name in algebraic), *algebraic, *names]
-    )
-    refined = Reduction(whole, relations, complexity).library
-    further = [polynomials(names, 1)] if degree > 1 or relations else []
-    if relations and degree > 1:
-        further.append(whole)
-    if options.degree is None and comb(len(names) + DEGREE + 1, DEGREE + 1) <= MOST_CUBIC:
-        further.append(polynomials(names, DEGREE + 1))
-    return Libraries(refined, priors.likely_terms(findings), further)
-
-
-def _preference(findings: Findings, relations: list[Relation], options: Options, priors: Priors) -> list[str]:
-    """The variables, the most plainly algebraic first.
-
-    The user's choice leads, then the domain's, then the relations' structure. Where that ties, the
-    variable whose own differential equation is harder to find is the algebraic one.
-    """
-    names = findings.series.names
-    drivers, passive = priors.roles(findings)
-    chosen = [name for name in dict.fromkeys([*options.algebraic, *drivers, *passive]) if name in names]
-    rest = [name for name in reversed(names) if name not in chosen]
-    structure, effort = by_structure(relations, names), dict.fromkeys(names, (0.0, 0.0))
-    involved = [name for name in rest if any(name in relation.variables for relation in relations)]
-    tied_ = [a for a in involved if any(structure[a] == structure[b] for b in involved if b != a)]
-    if len(relations) > len(chosen) and tied_:
-        library = Libraries(polynomials(names, DEGREE if options.degree is None else options.degree))
-        with suppress(InputError):
-            effort |= {m.variable: difficulty(m) for m in find_rates(findings, tied_, library, "auto")}
-    return chosen + sorted(rest, key=lambda name: (structure[name], -effort[name][0], -effort[name][1]))

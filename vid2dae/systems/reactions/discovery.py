@@ -20,7 +20,9 @@ NEAR_ZERO = 0.15
 
 def recognises(series: TimeSeries, options: Options) -> bool:
     """Whether no column is negative, and they are written as concentrations or one of them runs out."""
-    seen = [column[np.isfinite(column)] for column in series.values.T]
+    seen = [
+        column[np.isfinite(column)] for name, column in series.columns.items() if name not in options.inputs
+    ]
     if len(seen) < 2 or not all(map(len, seen)):
         return False
     low, high = np.array([np.quantile(column, [0.02, 1.0]) for column in seen]).T

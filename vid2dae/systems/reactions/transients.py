@@ -1,5 +1,6 @@
 """Quasi-steady relations in full mass-action data, which hold only roughly, and only after a transient."""
 
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
@@ -11,7 +12,7 @@ from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.refinement import leaves_freedom
 from vid2dae.sodas.relation import Relation
-from vid2dae.systems.first_order.priors import Findings
+from vid2dae.systems.first_order.record import Record
 from vid2dae.systems.reactions.bindings import Binding, is_binding, pools
 
 # The shares of each run that are left out in turn; the first leaves out one sample.
@@ -24,11 +25,11 @@ BROKEN = 3.0
 LOOSEST = 0.3
 
 
-def after_transient(findings: Findings) -> Findings | None:
-    """The findings with those binding relations added that the runs keep roughly, soon after their start."""
-    series = findings.series
-    certain = [r for r in findings.relations if is_binding(r) or (r.leading.degree == 1 and not r.doubtful)]
-    groups = pools([*certain, *(r for r in findings.invariants if len(r.terms) == 2)])
+def after_transient(record: Record) -> Record | None:
+    """The record with those binding relations added that the runs keep roughly, soon after their start."""
+    series = record.series
+    certain = [r for r in record.relations if is_binding(r) or (r.leading.degree == 1 and not r.doubtful)]
+    groups = pools([*certain, *(r for r in record.invariants if len(r.terms) == 2)])
     tolerance = {name: LAG * float(np.nanstd(series[name])) for name in series.names}
     elapsed = series.t - series.t[[rows.start for rows in series.runs()]][series.run]
     share = elapsed / (elapsed.max() or 1.0)
@@ -36,7 +37,7 @@ def after_transient(findings: Findings) -> Findings | None:
     needed = 0.0
     for cut in CUTS:
         if not _candidates(series, groups, certain + found) or not (
-            finder := _fitter(findings, share > cut, tolerance)
+            finder := _fitter(record, share > cut, tolerance)
         ):
             break
         fits = (finder.refit(binding.terms) for binding in _candidates(series, groups, certain + found))
@@ -47,17 +48,14 @@ def after_transient(findings: Findings) -> Findings | None:
                 needed = cut
     if not found:
         return None
-    distance = np.max([_distance(relation, findings, tolerance) for relation in found], axis=0)
+    distance = np.max([_distance(relation, record, tolerance) for relation in found], axis=0)
     has_transient = needed > 0 or np.median(distance[elapsed == 0]) > BROKEN
     late = share > (_settled(series, distance, share, needed) if has_transient else -1.0)
-    if finder := _fitter(findings, late, tolerance):
+    if finder := _fitter(record, late, tolerance):
         found = [finder.refit(relation.terms) for relation in found]
     duration = np.median([elapsed[rows][late[rows]].min(initial=elapsed.max()) for rows in series.runs()])
     notes, remarks = _describe(found, series, float(duration))
-    relations = [*certain, *found]
-    return Findings(
-        series.rows(late), findings.noise[late], relations, findings.invariants, tolerance, notes, remarks
-    )
+    return replace(record.rows(late), relations=[*certain, *found], lag=LAG, notes=notes, remarks=remarks)
 
 
 def _candidates(series: TimeSeries, groups: list[frozenset[str]], known: list[Relation]) -> list[Binding]:
@@ -79,11 +77,11 @@ def _candidates(series: TimeSeries, groups: list[frozenset[str]], known: list[Re
     ]
 
 
-def _fitter(findings: Findings, rows: Mask, tolerance: dict[str, float]) -> AlgebraicFinder | None:
+def _fitter(record: Record, rows: Mask, tolerance: dict[str, float]) -> AlgebraicFinder | None:
     """A finder that searches nothing, and is ready to fit given terms to these rows."""
     try:
-        finder = AlgebraicFinder(targets={}, noise=findings.noise[rows], tolerance=tolerance)
-        return finder.fit(findings.series.rows(rows))
+        finder = AlgebraicFinder(targets={}, noise=record.noise[rows], tolerance=tolerance)
+        return finder.fit(record.series.rows(rows))
     except InputError:  # too few rows are left
         return None
 
@@ -92,10 +90,10 @@ def _is_clear(relation: Relation) -> bool:
     return is_binding(relation) and relation.stderr[1] < -LOOSEST * relation.coefficients[1]
 
 
-def _distance(relation: Relation, findings: Findings, tolerance: dict[str, float]) -> Array:
+def _distance(relation: Relation, record: Record, tolerance: dict[str, float]) -> Array:
     """Each row's distance from the relation, in units of its noise and lag."""
-    series = findings.series
-    slack = np.hypot(findings.noise, [tolerance[name] for name in series.names])
+    series = record.series
+    slack = np.hypot(record.noise, [tolerance[name] for name in series.names])
     spread = np.linalg.norm(relation.gradient(series.columns, series.names) * slack, axis=1)
     return np.nan_to_num(np.abs(relation.evaluate(series.columns)) / spread)
 
