@@ -7,7 +7,7 @@ from enum import Enum
 import numpy as np
 
 from vid2dae.engine import errors
-from vid2dae.engine.fit import Fit
+from vid2dae.engine.fit import Fit, inverse
 from vid2dae.engine.score import CLOSE, Ranked, is_unbroken, price
 from vid2dae.engine.smooth import smooth_misses
 from vid2dae.engine.solver import simulated, solve
@@ -95,7 +95,7 @@ def judge(ranking: Sequence[Ranked], near: float = NEAR) -> Verdict:
             return replace(verdict, fault=Fault.MISSES)
         if any(rival.behind < CLOSE and difference(fit, rival.fit) > _DIFFERENT for rival in ranking[1:]):
             return replace(verdict, fault=Fault.RIVALLED)
-        if not (doubt := _doubt(fit, verdict.covariance)) < _DIFFERENT:
+        if not (doubt := _doubt(fit)) < _DIFFERENT:
             return replace(verdict, fault=Fault.VAGUE, miss=doubt)
     return replace(verdict, fault=None)
 
@@ -221,8 +221,11 @@ def _mixed_rates(fit: Fit, slopes: bool = False) -> Array:
     return fit.system.field.rates(states, fit.estimates, context, slopes)
 
 
-def _doubt(fit: Fit, covariance: Array) -> float:
+def _doubt(fit: Fit) -> float:
     """The standard error of the rates, as a share of them."""
+    # Errors that were widened one by one no longer cancel between similar terms, so widen them all alike.
+    plain = inverse((fit.linear.gram + fit.linear.belief)[:-1, :-1])
+    covariance = plain * np.median(np.diag(errors.covariance(fit)) / np.diag(plain)) if len(plain) else plain
     table = _mixed_rates(fit, slopes=True)
     slopes = table[..., len(fit.system.states) : -1]
     used = np.any(slopes != 0, axis=(0, 1))
