@@ -49,6 +49,8 @@ _MOST_MONOMIALS = 56
 _FEW, _VERY_FEW = 5, 3
 # With more candidates for each row than this, the first guess is only refitted.
 _MOST_CANDIDATES = 1500
+# A constant may be of any size, so fitting it costs this much even where ln n, the score's price, is less.
+_VAGUEST = 6.5
 # What a term costs more if the algebraic finder took it out of the library.
 _PRUNED = 4.0
 # Equations that are priced below this for each state leave an unmeasured one nothing to simplify.
@@ -70,7 +72,7 @@ def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
         states.select([states.names[j] for j in moving]), noise[:, moving], inputs, *priors.restate(finder)
     )
     if len(series) < SHORT and not is_asked(options):  # so few rows keep almost any relation
-        copies = [relation for relation in record.relations if is_copy(relation)]
+        copies = [relation for relation in record.relations if is_copy(relation) and relation.is_exact]
         record = replace(record, relations=copies, invariants=[])
     # Trial equations may blow up. That shows as a fit that fails, and is no news to the user.
     with np.errstate(all="ignore"):
@@ -151,7 +153,7 @@ class _Inquiry:
         outcome = self._with_unmeasured(outcome)
         lawless = [name for name, share in outcome.unexplained.items() if share > _LAWLESS]
         lawful = [name for name, share in outcome.unexplained.items() if share < _LAWFUL]
-        if not outcome.is_ok and lawless and lawful and len(lawless + lawful) == len(outcome.unexplained):
+        if not outcome.is_ok and record.samples.longest >= SHORT and lawless and lawful and len(lawless + lawful) == len(outcome.unexplained):
             driven = self._searched(record.driven_by(lawless), {})
             return replace(driven, lawless=tuple(lawless)) if driven.is_ok else outcome
         return outcome
@@ -212,6 +214,7 @@ class _Inquiry:
                 laws,
                 {name: sampled(x) for name, x in record.path.items()},
                 record.paces,
+                max(_VAGUEST - float(np.log(record.series.values.size)), 0),
                 amounts,
                 substrates or sources(rules),
             )

@@ -93,6 +93,7 @@ class Frame:
         laws: those on offer, each with what it costs beyond its family's price.
         values: some samples of each variable.
         paces: the fastest that each state changes.
+        surcharge: the price of each constant, beyond the score's own.
         amounts: the variables that cannot be negative.
         substrates: for each enzyme complex, the species that it uses up.
     """
@@ -101,6 +102,7 @@ class Frame:
     laws: Mapping[Law, float]
     values: Values
     paces: Mapping[str, float]
+    surcharge: float = 0.0
     amounts: frozenset[str] = frozenset()
     substrates: Mapping[str, str] = field(default_factory=dict)
 
@@ -147,7 +149,9 @@ class Frame:
     def price(self, flows: frozenset[Flow], values: Mapping[str, float]) -> float:
         """Each law is paid for in full where it is most plausible, and costs little in further equations."""
         by_law: dict[Law, list[float]] = {}
-        cost = _MIXED * max(len({flow.law.family.name for flow in flows} - {""}) - 1, 0)
+        cost = _MIXED * max(len({self._kind(flow, values[flow.name]) for flow in flows}) - 1, 0)
+        constants = {flow.inner(name) for flow in flows for name in flow.law.grids}
+        cost += self.surcharge * (len(flows) + len(constants))
         for flow in flows:
             size = values[flow.name] * self._size(flow.law, *(values[flow.inner(n)] for n in flow.law.grids))
             cost += float(outsized(np.array(size / self.pace(flow)))) + self.use_prices(flow)[bool(size > 0)]
@@ -196,6 +200,12 @@ class Frame:
             for state in self.base.states
             if not extra
         )
+
+    def _kind(self, flow: Flow, weight: float) -> str:
+        """Its family. Among several amounts, mass action is a family of its own within the polynomials."""
+        is_natural = flow.is_reaction or self.use_prices(flow)[bool(weight > 0)] == _FLOW
+        is_odd = len(self.amounts) > 1 and not (flow.law.degree in (1, 2) and is_natural)
+        return flow.law.family.name or ("polynomial" if is_odd else "")
 
     def _reactants(self, law: Law) -> list[str]:
         return [self.substrates.get(name, name) for name in law.variables]

@@ -241,7 +241,7 @@ class Screen:
         price, constants = self._frame.law_price(flow), 1 + len(flow.law.grids)
         if is_reused:
             price, constants = min(price, REUSED), constants if flow.is_reaction else 1
-        return price + constants * self._each + np.array(self._frame.use_prices(flow))
+        return price + constants * (self._each + self._frame.surcharge) + np.array(self._frame.use_prices(flow))
 
     def _record(self, choice: Choice, tunings: int = _TUNINGS) -> None:
         """Solve for a set, and again from its new inner constants for as long as they move."""

@@ -66,7 +66,12 @@ class Record:
 
     @cached_property
     def samples(self) -> Samples:
-        return Samples(self.series, self.noise, self.inputs.columns, max(self.lag, TOLERANCE))
+        samples = Samples(self.series, self.noise, self.inputs.columns, max(self.lag, TOLERANCE))
+        if samples.longest >= SHORT:
+            return samples
+        # A short column that seems noisier than the others is more likely to bend more.
+        shares = np.sqrt(np.mean(self.noise**2, axis=0)) / samples.spread
+        return replace(samples, noise=self.noise * np.minimum(np.median(shares) / shares, 1))
 
     @cached_property
     def path(self) -> dict[str, Array]:

@@ -12,13 +12,14 @@ from vid2dae.engine.solver import solve
 from vid2dae.engine.verdict import beyond_noise, difference
 from vid2dae.systems.first_order.flows import form, guessed, repriced, scheme_of
 from vid2dae.systems.first_order.proposals import Proposal, Screen
+from vid2dae.systems.first_order.record import SHORT
 
-# The memory, in samples, of a first guess. The path then stays with the data however poor that is.
-FIRST_MEMORY = 3.0
+# The memory, in samples, of a first guess, and one at which the path stays with the data however poor that is.
+FIRST_MEMORY, _SHORTEST = 3.0, 0.5
 # The next memory, at which most terms are told apart, and the last, in runs.
 _SECOND_MEMORY, _UNBROKEN = 18.0, 10.0
 # A simulation has lost the data once it misses by this share of their spread more than the first guess.
-ALLOWED = 0.2
+ALLOWED = 0.25
 # Proposals that are fitted in each round, rounds at one memory, and runners-up that are fitted at the end.
 _TRIED, _ROUNDS, _RIVALS = 2, 3, 3
 # A proposal starts near its minimum, and one that is not there after this many steps is poor.
@@ -28,34 +29,43 @@ _FAR = 4 * CLOSE
 
 
 def search(first: Fit) -> list[Ranked]:
-    """The best flows of the fit's frame, and their rivals."""
-    fit = solve(first, refine=False)
+    """The best flows of the fit's frame, and their rivals. The first guess is always one of them."""
+    fit = start = solve(first, refine=False)
     if not np.isfinite(fit.linear.chi_square):
         return rank([fit])
-    fit, _ = _improved(fit, rounds=1 if first.memory <= FIRST_MEMORY else 0)
-    limit = 2 * errors.scatter(fit) ** 2 + (ALLOWED * fit.samples.spread) ** 2
-    is_confirmed = False
-    is_lost = beyond_noise(fit, fit.residual).max() > ALLOWED
     longest = min(_UNBROKEN * fit.samples.longest, 3e4)
-    for memory in (_SECOND_MEMORY, longest) if fit.samples.longest > 2 * _SECOND_MEMORY else (longest,):
-        if memory <= fit.memory or is_lost:
-            continue
-        longer, lags = _improved(replace(errors.reweighted(fit), memory=memory), rounds=1)
-        if not _holds(longer, limit):
-            fit = settle(fit, ALLOWED / 4, choose=False, longest=memory / 2)
-            break
-        is_confirmed = memory == longest and scheme_of(longer).flows == scheme_of(fit).flows
-        fit = longer
+    if first.memory <= FIRST_MEMORY:
+        fit = _lengthened(fit, longest)
     # Equations that are far off beyond their noise are not worth polishing.
-    is_near = beyond_noise(fit, fit.residual).max() < ALLOWED / 2 and fit.memory >= longest
-    if not is_confirmed or fit.samples.longest < 2 * _SECOND_MEMORY:
-        fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_near else 1)
+    is_near = _is_near(fit) and fit.memory >= longest
+    fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_near else 1)
     fit = solve(errors.reweighted(fit))
-    return rank([fit, *(_fitted(fit, proposal) for proposal in _rivals(fit, lags))])
+    rivals = [_fitted(fit, proposal) for proposal in _rivals(fit, lags)]
+    if first.memory > FIRST_MEMORY and scheme_of(start).flows != scheme_of(fit).flows:
+        rivals.append(solve(replace(start, samples=fit.samples).rescaled()))
+    return rank([fit, *rivals])
 
 
-def _holds(fit: Fit, limit: np.ndarray) -> bool:
-    return bool(np.isfinite(fit.linear.chi_square) and np.all(errors.scatter(fit) ** 2 <= limit))
+def _lengthened(fit: Fit, longest: float) -> Fit:
+    """Improve the flows at ever longer memories, for as long as the simulation holds."""
+    memories = [_SECOND_MEMORY, longest] if fit.samples.longest > 2 * _SECOND_MEMORY else [longest]
+    while fit.memory > _SHORTEST and not _is_near(fit):  # a poor guess drags the path off the data
+        memories = [fit.memory, *memories] if fit.memory == FIRST_MEMORY else memories
+        fit = solve(replace(fit, memory=fit.memory / 3), refine=False)
+    fit, _ = _improved(fit, rounds=1)
+    limit = 2 * errors.scatter(fit) ** 2 + (ALLOWED * fit.samples.spread) ** 2
+    for memory in memories:
+        # A short column that is fitted badly would be taken for a noisy one, and never fitted again.
+        weighted = fit if fit.samples.longest < SHORT else errors.reweighted(fit)
+        longer, _ = _improved(replace(weighted, memory=memory), rounds=1 + (fit.samples.longest < SHORT))
+        if not (np.isfinite(longer.linear.chi_square) and np.all(errors.scatter(longer) ** 2 <= limit)):
+            return settle(fit, ALLOWED / 4, choose=False, longest=memory / 2)
+        fit = longer
+    return fit
+
+
+def _is_near(fit: Fit) -> bool:
+    return bool(beyond_noise(fit, fit.residual).max() < ALLOWED / 2)
 
 
 def _fitted(fit: Fit, proposal: Proposal) -> Fit:

@@ -54,7 +54,7 @@ def seeds(fit: Fit, path: dict[str, Array]) -> Iterator[Fit]:
         fits = []
         for guess, amount in guesses:
             values = {**old.values, name: sampled(amount)}
-            frame = Frame(base, {**laws, linear(name): 0.0}, values, paces, old.amounts | {name})
+            frame = Frame(base, {**laws, linear(name): 0.0}, values, paces, old.surcharge, old.amounts | {name})
             states = np.column_stack([*(path[state] for state in scheme.states), amount])
             first = replace(Fit.begin(frame.system(*guess), samples, states, 3), values=guess[1])
             fits.append(solve(replace(solve(first, 6, False), memory=10 * samples.longest), 10, False))
@@ -97,11 +97,10 @@ def seeds(fit: Fit, path: dict[str, Array]) -> Iterator[Fit]:
 
 
 def widened(seed: Fit) -> Fit:
-    """The seed with saturating laws in its unmeasured state on offer, now that its range is known."""
+    """The seed with saturating laws in its unmeasured state on offer. Bends that nobody saw cost more."""
     scheme = scheme_of(seed)
     amount = {scheme.states[-1]: seed.path[:, -1].clip(0)}
-    laws = {law: 0.0 for family in FAMILIES if family.weight for law in members(family, amount)}
-    laws |= {monomial(variable(scheme.states[-1]) * variable(other)): 0.0 for other in scheme.states}
+    laws = {law: PRICE for family in FAMILIES if family.weight for law in members(family, amount)}
     frame = replace(scheme.frame, laws={**scheme.frame.laws, **laws})
     return errors.reweighted(guessed(seed, (frozenset(scheme.flows), dict(seed.values)), frame))
 
