@@ -2,6 +2,7 @@
 
 import ast
 import graphlib
+import math
 import re
 import subprocess
 import sys
@@ -95,6 +96,16 @@ def test_every_public_name_is_there_and_documented():
 
 def test_tracking_loads_nothing_heavy(clip, tmp_path):
     assert not loaded_by("track", clip, "-o", tmp_path / "track.csv") & HEAVY
+
+
+@pytest.mark.parametrize(
+    "command", [["discover"], ["fit", "--model", "A' = -k*A"]], ids=lambda words: words[0]
+)
+def test_a_small_table_loads_only_what_it_uses(command, tmp_path):
+    rows = (f"{i / 4},{math.exp(-i / 8):.3f},{1 - math.exp(-i / 8):.3f}" for i in range(30))
+    (path := tmp_path / "decay.csv").write_text("\n".join(["t,A,B", *rows]))
+    unused = {"cv2", "matplotlib", "jinja2", "sympy", "sklearn", "joblib", "scipy.integrate", "scipy.stats"}
+    assert not loaded_by(*command, path) & unused
 
 
 def test_the_domains_do_not_load_scikit_learn():

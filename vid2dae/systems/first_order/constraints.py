@@ -14,7 +14,6 @@ from vid2dae.engine.system import Parameter, System
 from vid2dae.errors import InputError
 from vid2dae.expr.terms import ONE, Term, variable
 from vid2dae.expr.tree import Name, Node, total
-from vid2dae.model.expressions import parse
 from vid2dae.series import Array
 from vid2dae.sodas.dynamics import DynamicsFinder
 from vid2dae.sodas.relation import Relation
@@ -41,6 +40,8 @@ Rules: TypeAlias = dict[Relation, str]
 def as_weights(text: str, names: Sequence[str]) -> dict[Term, float]:
     """The weight of each monomial in a polynomial that equals zero. A ratio gives its numerator."""
     import sympy
+
+    from vid2dae.model.expressions import parse
 
     expression = sympy.numer(sympy.together(parse(text)))
     symbols = sorted(expression.free_symbols, key=str)

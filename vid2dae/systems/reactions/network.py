@@ -11,7 +11,6 @@ from itertools import count
 
 import numpy as np
 import pandas as pd
-from scipy.integrate import solve_ivp
 
 from vid2dae.errors import InputError
 from vid2dae.expr.parser import FUNCTIONS
@@ -191,6 +190,8 @@ def _tidy(factor: Node) -> Node:
 
 
 def _integrate(rate: Callable[[float, Array], Array], start: Array, t: Array) -> Array:
+    from scipy.integrate import solve_ivp  # every table is offered to this package, and few are simulated
+
     evaluations = count()
 
     def checked(time: float, state: Array) -> Array:
