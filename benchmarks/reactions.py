@@ -15,19 +15,11 @@ import numpy as np
 
 from vid2dae import AlgebraicFinder, discover
 from vid2dae.systems.reactions import example
+from vid2dae.systems.reactions.bindings import restate
+from vid2dae.systems.reactions.enzyme_laws import EnzymeFinder
 
 # How many relations each network has, and how many the paper asks for.
 COUNTS = {"crn1": (2, 2), "crn2": (4, 3), "crn3": (9, 5)}
-# The paper's method is slow on the larger libraries, so it gets fewer noise draws there.
-PAPER_DRAWS = {"crn1": 10, "crn2": 5, "crn3": 2}
-# Median points per run that the authors needed, and their draws of 10 that succeeded by 1,200 points.
-# From the result tables in github.com/mjayadharan/DAE-FINDER_dev.
-PUBLISHED = {
-    ("crn1", 2): {0.05: "277 (10)", 0.1: "392 (9)", 0.15: "467 (9)"},
-    ("crn1", 4): {0.05: "327 (10)", 0.1: "1077 (3)", 0.15: "1184 (1)"},
-    ("crn2", 2): {0.05: "112 (10)", 0.1: "758 (10)", 0.15: "1161 (10)"},
-    ("crn3", 2): {0.05: "228 (10)", 0.1: "914 (10)", 0.15: "1074 (10)"},
-}
 RATES = {
     "crn1": {"A": {"AE1": -5}, "B": {"AE1": 5}},
     "crn2": {"A": {"AE1": -5, "AE2": -3}, "B": {"AE1": 5}, "C": {"AE2": 3}},
@@ -66,39 +58,34 @@ def header(*names):
     row(*["---"] * len(names))
 
 
+def relations(table, **options):
+    """The relations that `discover` starts from on a table of concentrations."""
+    return restate(EnzymeFinder(**options).fit(table))[0]
+
+
 def is_true(relation, clean):
-    """Whether some weights on exactly these terms vanish on the noiseless data."""
-    matrix = np.column_stack([term.evaluate(clean) for term in relation.terms])
+    """Whether some weights on exactly these terms vanish on the noiseless table."""
+    columns = {name: column.to_numpy() for name, column in clean.items()}
+    matrix = np.column_stack([term.evaluate(columns) for term in relation.terms])
     _, singular, vectors = np.linalg.svd(matrix / np.linalg.norm(matrix, axis=0), full_matrices=False)
     return singular[-1] < 1e-7 < singular[-2] and np.abs(vectors[-1]).min() > 1e-6
 
 
 def recovery(quick):
-    names = "Network", "Degree", "Noise", "Points", "Default", "Default, all", "Paper's method", "Published"
-    header(*names)
-    for (name, degree), noise in product(PUBLISHED, (0.15,) if quick else (0.05, 0.1, 0.15)):
-        for points in (45,) if quick else (20, 45, 400) if name == "crn1" else (45, 400):
-            total, asked = COUNTS[name]
-            clean = {column: x.to_numpy() for column, x in example(name, points=points).items()}
-            tables = [example(name, points=points, noise=noise, seed=k) for k in range(2 if quick else 10)]
-            paper = [] if quick or degree > 2 else tables[: PAPER_DRAWS[name]]
-            row(
-                *(name.upper(), degree, f"{noise:.0%}", points),
-                successes(tables, clean, asked, degree=degree, n_constraints=asked),
-                successes(tables, clean, total, degree=degree),
-                successes(paper, clean, asked, degree=degree, n_constraints=asked, method="paper"),
-                PUBLISHED[name, degree][noise],
-            )
-
-
-def successes(tables, clean, count, **options):
-    """Draws with `count` true relations. With no count given, a false one must at least be doubtful."""
-    good = 0
-    for table in tables:
-        relations = AlgebraicFinder(**options).fit(table).relations_
-        true = [is_true(relation, clean) for relation in relations]
-        good += sum(true) == count and all(r.doubtful or t for r, t in zip(relations, true, strict=True))
-    return f"{good}/{len(tables)}" if tables else ""
+    """With no count given: draws with every relation certain, and draws with a certain false one."""
+    noises = (0.15,) if quick else (0.05, 0.1, 0.15)
+    header("Network", "Degree", "Points", *(f"{noise:.0%} noise" for noise in noises), "Certain but false")
+    cases = [("crn1", 2, 20), ("crn1", 4, 20), *product(("crn2", "crn3"), [2], (45, 400))]
+    for name, degree, points in cases[:1] if quick else cases:
+        clean, cells, false = example(name, points=points), [], 0
+        for noise in noises:
+            tables = (example(name, points=points, noise=noise, seed=seed) for seed in range(100, 110))
+            draws = [
+                [is_true(r, clean) for r in relations(t, degree=degree) if not r.doubtful] for t in tables
+            ]
+            cells.append(f"{sum(draw == [True] * COUNTS[name][0] for draw in draws)}/10")
+            false += sum(not all(draw) for draw in draws)
+        row(name.upper(), degree, points, *cells, f"{false}/{10 * len(noises)}")
 
 
 def models(quick):
@@ -129,9 +116,14 @@ def models(quick):
 def speed(peer):
     table = example("crn3", points=400, noise=0.05)
     header("CRN3, 2,000 rows, 120 terms, 5% noise", "Wall (s)", "CPU (s)")
-    for label, options in [("five relations", {"n_constraints": 5}), ("the whole search", {})]:
+    searches = {
+        "five relations": lambda: relations(table, n_constraints=5),
+        "the whole search": lambda: relations(table),
+        "the whole search, knowing nothing of enzymes": lambda: AlgebraicFinder().fit(table),
+    }
+    for label, search in searches.items():
         wall, cpu = time.perf_counter(), time.process_time()
-        AlgebraicFinder(**options).fit(table)
+        search()
         row(f"vid2dae, {label}", f"{time.perf_counter() - wall:.2f}", f"{time.process_time() - cpu:.2f}")
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder) / "crn3.csv", index=False)

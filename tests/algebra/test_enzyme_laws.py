@@ -75,3 +75,8 @@ def test_a_total_that_differs_between_runs_is_an_invariant(enzyme):
     relations, invariants = restate(finder)
     assert [relation.variables for relation in relations] == [{"A", "E", "AE"}]
     assert {"E", "AE"} in [invariant.variables for invariant in invariants]
+
+
+def test_a_binding_that_no_conservation_law_supports_is_doubtful():
+    # In this draw B*F is in proportion to D within the noise.
+    assert certain(example("crn3", points=45, noise=0.15, seed=107)) < CRN3

@@ -40,7 +40,7 @@ class AlgebraicFinder:
         known: relations known beforehand, each as `{term: weight}` summing to zero. They are counted;
             one that the data contradict is marked doubtful and not used.
         algebraic: variables that leave the library first when terms tie in complexity.
-        method: "auto" tests each relation against the noise. "paper" is Algorithm 1 of the SODAs paper.
+        method: "auto" tests each relation against the noise. "paper" ranks as the SODAs authors do.
         noise: one standard deviation, one by name, or one per sample. By default it is estimated.
         tolerance: a systematic error that the data may have beside their noise, in their own units;
             one number, or one by name.
@@ -48,7 +48,8 @@ class AlgebraicFinder:
 
     Parameters of the paper's method only:
         solver: "lasso", "stols" or a scikit-learn regressor; sequential thresholding follows each.
-        alpha, threshold: penalties for standardised columns. By default a Pareto sweep picks them.
+        alpha, threshold: penalties for scaled columns. By default the authors' 0.2 and 0.05, lowered if
+            nothing holds; for `targets`, a Pareto sweep picks them.
         score: "r2", "aic" or "bic", which picks among the terms' fits.
         smoothing: "savgol", "spline" or None.
         condition_gain: the factor by which a relation must lower the library's condition number.

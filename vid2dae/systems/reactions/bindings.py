@@ -72,7 +72,7 @@ def restate(finder: AlgebraicFinder) -> tuple[list[Relation], list[Relation]]:
     )
     groups = pools([*relations, *invariants])
     relations = [_as_binding(relation, groups, relations, finder) for relation in relations]
-    if any(map(is_binding, relations)):
+    if any(_binds_in_a_pool(relation, groups) for relation in relations):
         relations = [r if _is_plausible(r, groups) else replace(r, doubtful=True) for r in relations]
     return relations, [_as_sum(invariant, relations) for invariant in invariants]
 
@@ -87,14 +87,25 @@ def _is_contested(law: Relation) -> bool:
     return any(max(term.degree for term in terms) == 1 for terms in law.rivals)
 
 
+def _binds_in_a_pool(relation: Relation, groups: Sequence[frozenset[str]]) -> bool:
+    """Whether it is a binding whose complex is conserved together with one of the two that form it."""
+    return is_binding(relation) and any(
+        relation.terms[1].variables <= group and relation.leading.variables & group for group in groups
+    )
+
+
 def _is_plausible(relation: Relation, groups: Sequence[frozenset[str]]) -> bool:
-    """Whether it is exact, a conservation law, a binding, or an equilibrium within or outside the pools.
+    """Whether it is exact, an enzyme's binding, or a sum or a proportion that does not reach across a pool.
 
     Anything else is what similar values of Km, or runs that all start alike, give by accident.
     """
     is_apart = all(relation.variables <= group or not relation.variables & group for group in groups)
-    is_lawlike = is_apart and (relation.is_sum or len(relation.terms) == 2)
-    return relation.is_exact or is_binding(relation) or is_lawlike
+    is_proportion = [term.degree for term in relation.terms] == [1, 1]
+    return (
+        relation.is_exact
+        or _binds_in_a_pool(relation, groups)
+        or (is_apart and (relation.is_sum or is_proportion))
+    )
 
 
 def _as_sum(invariant: Relation, relations: list[Relation]) -> Relation:
