@@ -139,8 +139,15 @@ class TimeSeries:
         return frame
 
     @classmethod
-    def from_frame(cls, frame: pd.DataFrame) -> TimeSeries:
-        """The inverse of `to_frame`, for a table that is already tidy."""
+    def from_frame(cls, frame: pd.DataFrame | Array) -> TimeSeries:
+        """The inverse of `to_frame`, for a table that is already tidy.
+
+        An array is one run, with a row for each time step and the states x0, x1, ... as in scikit-learn.
+        """
+        import pandas as pd
+
+        if not isinstance(frame, pd.DataFrame):
+            return cls._from_array(frame)
         names = tuple(name for name in frame.columns if name not in ("run", "t"))
         if "t" not in frame.columns or not all(isinstance(n, str) and n.isidentifier() for n in names):
             raise InputError("the table needs a column t and plain names; pass it through vid2dae.read first")
@@ -158,6 +165,18 @@ class TimeSeries:
         numbers = frame["run"].unique() if "run" in frame.columns else None
         known |= remembered_runs(frame.attrs, numbers)
         return cls(t, frame[list(names)].to_numpy(float)[order], names, run, **known)
+
+    @classmethod
+    def _from_array(cls, rows: object) -> TimeSeries:
+        try:
+            values = np.array(rows, float)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.ndim != 2 or not values.size:
+            raise InputError("give a table from vid2dae.read, or an array with a row for each sample")
+        names = tuple(f"x{number}" for number in range(values.shape[1]))
+        t = np.arange(len(values), dtype=float)
+        return cls(t, values, names, np.zeros(len(t), np.intp), time_unit="frame")
 
 
 def remembered_runs(attrs: Mapping[Any, Any], numbers: Iterable[Any] | None) -> dict[str, Any]:

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import vid2dae
 from vid2dae.tables import load
 
 T = np.arange(600) / 50
@@ -104,3 +105,10 @@ def test_serial_dates_headed_time_become_seconds(minutes):
 
 def test_serial_dates_that_could_be_seconds_are_questioned():
     assert "--time-unit d" in load({"Time": 45352 + np.arange(600), "level": WAVE}).warnings[0]
+
+
+def test_a_stated_unit_of_angle_beats_a_guess_from_its_spread():
+    spin = 60 * (1 - np.exp(-0.2 * T)) + 0.002 * NOISE  # at first, 12 rad/s
+    model = vid2dae.discover({"t": T, "Angle, Ch 1 (rad)": spin})
+    (coordinate,) = model.coordinates
+    assert coordinate.is_angle and "0.0174" not in coordinate.expr and "180" not in coordinate.expr

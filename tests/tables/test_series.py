@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import vid2dae
 from vid2dae.series import TimeSeries
 
 
@@ -28,3 +29,12 @@ def test_conditions_survive_a_trimmed_table(doses):
     back = TimeSeries.from_frame(table[table.run != 1])
     assert (back.conditions["dose"].tolist(), back.run_names) == ([1, 5], ("a", "c"))
     assert not TimeSeries.from_frame(table[table.run == 1].drop(columns="run")).conditions
+
+
+def test_a_finder_takes_an_array():
+    t = np.linspace(0, 3, 60)
+    finder = vid2dae.AlgebraicFinder(degree=1).fit(np.c_[np.exp(-t), 2 - np.exp(-t), np.sin(5 * t)])
+    (relation,) = map(str, finder.relations_)
+    assert "x0" in relation and "x1" in relation and "x2" not in relation
+    with pytest.raises(vid2dae.InputError, match="a row for each sample"):
+        vid2dae.AlgebraicFinder().fit(t)
