@@ -3,7 +3,7 @@
     python benchmarks/fitting.py [--draws N] [--seed N] [--only TEXT]
 
 Each draw has new noise, and a first guess in which every parameter is off by a factor of up to 10 either
-way. SciPy also runs from a guess within 20%, and vid2dae with no guess at all.
+way. SciPy also runs from a guess within 2%, and vid2dae with no guess at all.
 """
 
 import argparse
@@ -19,8 +19,8 @@ from scipy.optimize import least_squares
 
 import vid2dae
 
-# SciPy is stopped after this many evaluations of the rates, some ten seconds' worth, and counts as wrong.
-MOST_EVALUATIONS = 1_500_000
+# SciPy is stopped after this many evaluations of the rates, some seconds' worth, and counts as wrong.
+MOST_EVALUATIONS = 400_000
 
 
 @dataclass
@@ -212,7 +212,7 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     ways = {
-        "SciPy, near guess": (by_scipy, 1.2),
+        "SciPy, near guess": (by_scipy, 1.02),
         "SciPy, far guess": (by_scipy, 10),
         "vid2dae, far guess": (by_vid2dae, 10),
         "vid2dae, no guess": (by_vid2dae, None),

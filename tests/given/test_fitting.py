@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from pytest import approx
 
 import vid2dae
 from vid2dae import Model
-from vid2dae.report import describe
-from vid2dae.report.page import render
+from vid2dae.report import describe, plot_fit
 
 DOSING = np.array([0, 0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
 
@@ -118,7 +118,30 @@ def test_each_run_starts_from_its_own_dose_at_time_zero(measured):
     assert [(run.start, run.inputs) for run in model.runs] == [(0, {"Dose": 2}), (0, {"Dose": 5})]
     peak = model.simulate(times=[0, np.log(15) / 1.4], inputs={"Dose": 50}).c[1]
     assert peak == approx(50 * 15 ** (-0.1 / 1.4), rel=0.01)
-    assert "gut" in render(model)
+    assert np.nanmax(plot_fit(model, "gut", run=1, ax=Figure().gca()).lines[-1].get_ydata()) == approx(
+        5, 1e-3
+    )
+
+
+def test_a_constant_with_no_rate_is_fitted_for_each_run(measured):
+    runs = [
+        measured(lambda _, y, e=e: -e * y / (1 + y), [5], np.linspace(0, 6, 30), "S", seed=e) for e in (1, 3)
+    ]
+    model = vid2dae.fit(runs, "S' = -E0*S/(Km + S); E0' = 0")
+    assert right(model, 0.06, Km=1)
+    assert [figure.value for figure in model.quantities] == approx([1, 3], rel=0.03)
+
+
+def test_columns_sampled_in_turn_with_a_wild_value(measured):
+    table = measured(lambda _, y: [-y[0], y[0] - 0.3 * y[1]], [5, 0.1], np.linspace(0, 12, 60), "A,B")
+    table.loc[::2, "A"], table.loc[1::2, "B"], table.loc[20, "B"] = np.nan, np.nan, 50
+    model = vid2dae.fit(table, "A' = -k1*A; B' = k1*A - k2*B")
+    assert right(model, k1=1, k2=0.3) and "1 outlying value was set aside." in model.notes
+
+
+def test_the_time_of_a_step_is_fitted(measured):
+    table = measured(lambda t, y: 2 * (t > 5) - y, [1], np.linspace(0, 12, 120), "x")
+    assert right(vid2dae.fit(table, "x' = g*(1 + sign(t - t0))/2 - k*x"), g=2, t0=5, k=1)
 
 
 def test_a_start_of_exactly_zero_is_kept_unless_growth_needs_a_seed(measured):

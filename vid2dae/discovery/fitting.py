@@ -46,6 +46,10 @@ def fitted(inputs: Measured, request: FitRequest, reading_options: Mapping[str, 
     algebraic = [text.name(part, spellings(series)) for each in request.algebraic for part in each.split(",")]
     if unknown := [name for name in algebraic if name not in given.stems]:
         raise InputError(f"--algebraic {unknown[0]}: no equation has this name")
+    if unused := [name for name in driving if name not in given.stems]:
+        raise InputError(
+            f"--inputs {unused[0]}: no equation has this name; use it, or change it with --rename"
+        )
     options = search_options(replace(request, known=(), algebraic=(), rename={}), series, driving)
     options = replace(options, algebraic=tuple(algebraic))
     for name in sorted(request.given().keys() & {"method", "degree", "constraints", "length"}):

@@ -30,7 +30,7 @@ def chosen_names(model: Model) -> tuple[list[str], str]:
     moving = [motion.variable for motion in model.dynamics if motion.variable in known]
     if model.system == "mechanics" and moving:
         return moving[:MOST_PANELS], ""
-    known = [name for name in known if name in model.variables] or known
+    known = [name for name in known if name in (*model.variables, *moving)] or known
     scope = f"The first {MOST_PANELS} of {len(known)} variables." if len(known) > MOST_PANELS else ""
     return known[:MOST_PANELS], scope
 

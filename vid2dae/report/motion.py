@@ -94,10 +94,12 @@ def plot_phase(
 
 
 def plottable(model: Model) -> list[str]:
-    """The names that have data, with the differential variables first."""
+    """The names that have data, with the differential variables first; then the unmeasured states."""
     evidence = evidence_of(model)
     known = [*(evidence.states.names if evidence.states else ()), *evidence.data.names]
-    return list(dict.fromkeys([*(m.variable for m in model.dynamics if m.variable in known), *known]))
+    moving = [motion.variable for motion in model.dynamics if motion.variable in known]
+    unmeasured = evidence.simulated_states.names if evidence.simulated_states else ()
+    return list(dict.fromkeys([*moving, *known, *unmeasured]))
 
 
 def _partner(model: Model, name: str) -> str:
@@ -158,5 +160,6 @@ def _compare(ax: Axes, trace: Trace, measured: tuple[Array, Array], simulated: t
     limits = ax.get_xlim(), ax.get_ylim()  # a simulation that runs away must not squash the data
     for i, rows in enumerate(trace.runs):
         ax.plot(x[rows], y[rows], color=trace.colours(i)[1], linewidth=0.8, label="_" if i else "simulation")
-    ax.set(xlim=limits[0], ylim=limits[1])
+    if np.isfinite(measured[0] + measured[1]).any():
+        ax.set(xlim=limits[0], ylim=limits[1])
     legend_above(ax)

@@ -92,10 +92,16 @@ def _figures(model: Model) -> Iterator[tuple[str, Figure, list[str]]]:
 def _motion(model: Model) -> Iterator[tuple[str, Figure, list[str]]]:
     names, which = chosen_names(model)
     part, when = close_up(model, names[0])
-    simulated = [name for name in names if np.isfinite(trace_of(model, name).simulated).any()]
+    traces = [trace_of(model, name) for name in names]
+    simulated = [trace.name for trace in traces if np.isfinite(trace.measured - trace.simulated).any()]
+    hidden = ", ".join(trace.name for trace in traces if np.isnan(trace.measured).all())
     restarted = RESTARTED if simulated and model.validation and model.validation.restarted else ""
     title = "Data and simulation" if simulated else "Data"
-    yield title, _each(plot_fit, part, names, 1.0), [which, when, restarted]
+    yield (
+        title,
+        _each(plot_fit, part, names, 1.0),
+        [which, when, restarted, hidden and f"Not measured: {hidden}."],
+    )
     if simulated:
         yield "Residuals", _each(plot_residuals, model, simulated, 0.8), [RESIDUALS, restarted]
     if model.dynamics and len(plottable(model)) > 1:

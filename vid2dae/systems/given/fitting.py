@@ -1,6 +1,6 @@
 """Fitting a user's equations to a time series, from their text to the model."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,11 +11,11 @@ from vid2dae.engine.system import Parameter, System
 from vid2dae.engine.verdict import Verdict
 from vid2dae.errors import InputError
 from vid2dae.expr.tree import Name, Node, Number, names_in
-from vid2dae.model import Model
-from vid2dae.prepare.noise import estimate_noise
+from vid2dae.model import Model, parts
 from vid2dae.series import Array, Indices, Mask, TimeSeries
 from vid2dae.systems import assembly
 from vid2dae.systems.assembly import Finding
+from vid2dae.systems.first_order.record import clean
 from vid2dae.systems.given.explanation import NO_FIT, explained
 from vid2dae.systems.given.law import Law
 from vid2dae.systems.given.misspelling import doubts
@@ -81,8 +81,10 @@ def fit(series: TimeSeries, given: Given, options: Options, system_name: str = "
     notes += [f"Not in the equations: {', '.join(unused[:12])}{', ...' * (len(unused) > 12)}."] * bool(unused)
     inputs = {name: (series.columns | conditions)[name] for name in system.inputs}
     rows = np.flatnonzero(_usable(series, system, inputs)[series.run])
-    part = series.select(list(system.observed)).rows(rows)
-    samples = Samples(part, estimate_noise(part), {name: values[rows] for name, values in inputs.items()})
+    cleaned, noise, outliers = clean(series.select(list(system.observed)))
+    series, part = series.with_columns(series.columns | cleaned.columns), cleaned.rows(rows)
+    samples = Samples(part, noise[rows], {name: values[rows] for name, values in inputs.items()})
+    notes += [f"{outliers} outlying value{'s were' if outliers > 1 else ' was'} set aside."] * bool(outliers)
     if (count := series.run_count - part.run_count) > 0:
         notes.append(
             f"Left out {count} of {series.run_count} runs, which lack an input or a second measured row."
@@ -90,7 +92,9 @@ def fit(series: TimeSeries, given: Given, options: Options, system_name: str = "
     used = series.select([name for name in series.names if name in (*system.observed, *system.inputs)])
 
     def build(verdict: Verdict) -> Model:
-        return _with_unmeasured(assembly.assemble(system_name, used, [Finding(verdict, rows)]), verdict, rows)
+        finding = Finding(verdict, rows)
+        model = _with_unmeasured(assembly.assemble(system_name, used, [finding]), verdict, rows)
+        return replace(model, quantities=tuple(_constants_of_runs(finding)))
 
     with np.errstate(all="ignore"):
         outcome = search(system, samples, given.all_guesses)
@@ -189,6 +193,15 @@ def _usable(series: TimeSeries, system: System, inputs: Mapping[str, Array]) -> 
             f"{starts * max(usable.sum(), 1)} starts; write numbers for some, or give starts with --initial"
         )
     return usable
+
+
+def _constants_of_runs(finding: Finding) -> Iterator[parts.Quantity]:
+    """The value in each run of a state that never changes, as in `E0' = 0`."""
+    system, samples = finding.fit.system, finding.fit.samples
+    for name in (name for name, law in system.dynamics.items() if law == (1, Number(0))):
+        for i, rows in enumerate(samples.series.runs()):
+            run = samples.series.run_names[i] if samples.series.run_names else i + 1
+            yield parts.Quantity(f"{name} in run {run}", *finding.estimate(Name(name), rows.start))
 
 
 def _with_unmeasured(model: Model, verdict: Verdict, rows: Indices) -> Model:

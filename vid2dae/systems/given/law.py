@@ -30,6 +30,8 @@ class Law:
         guesses: the source's own values of the parameters.
         starts: values for the states that turn out to be unmeasured: one, or one for each run.
         algebraic: variables that constraints fix, even if they are unmeasured.
+        inputs: the columns that drove a saved model.
+        is_framed: whether the equations are in the coordinates that mechanics finds.
         is_positive: whether no parameter can be negative, as in mass action.
     """
 
@@ -39,6 +41,8 @@ class Law:
     starts: Mapping[str, Sequence[float]] = field(default_factory=dict)
     algebraic: tuple[str, ...] = ()
     is_positive: bool = False
+    is_framed: bool = False
+    inputs: tuple[str, ...] = ()
 
 
 def law_of(model: Any) -> Law:
@@ -77,22 +81,30 @@ def _of_network(network: Any) -> Law:
 
 def _of_model(model: Model, source: str) -> Law:
     algebraic = tuple(rule.solves_for for rule in model.constraints if rule.solves_for)
+    is_framed = model.system == "mechanics"
     if model.given:
-        return Law("\n".join(model.given), "", {p.name: p.value for p in model.parameters}, {}, algebraic)
+        values = {parameter.name: parameter.value for parameter in model.parameters}
+        return Law(
+            "\n".join(model.given),
+            guesses=values,
+            algebraic=algebraic,
+            is_framed=is_framed,
+            inputs=model.inputs,
+        )
     if not model.dynamics:
         raise InputError(f"{source} has no differential equations, so there is nothing to fit")
-    if model.events and model.system != "mechanics":
+    if model.events and not is_framed:
         raise InputError(f"{source} has events, and a fit cannot step across them; write out its equations")
     constants = _Constants(model)
     text = "\n".join(_found_equations(model, constants))
-    return Law(text, "", constants.values, {}, () if model.coordinates else algebraic)
+    return Law(text, guesses=constants.values, algebraic=algebraic, is_framed=is_framed, inputs=model.inputs)
 
 
 def _found_equations(model: Model, constants: "_Constants") -> Iterator[str]:
     """A discovered model with a parameter for each of its numbers. A rig's geometry is found anew."""
     for motion in model.dynamics:
         yield f"{motion.variable}{chr(39) * motion.order} = {constants.side(motion.terms, motion.rhs)}"
-    if model.coordinates:
+    if model.system == "mechanics":
         return
     dae = Dae(model)
     yield from (f"{name} = {constants.side((), text)}" for name, text in model.positions.items())

@@ -57,13 +57,14 @@ class Matching:
             if n not in self.hidden
         )
         self.pinned = set().union(*map(names_in, pins)) & loose.keys()
-        self._roots: Mapping[str, float] = {}
+        self._roots: dict[str, float] = {}
+        self._sharpness: dict[str, float] = {}
         self._rows = self._stretches()
         self._lift(self.system)
 
     def path(self, values: Array, roots: Mapping[str, float], sizes: Mapping[str, float]) -> Array:
         """(n, d) the original states at every row. One that blows up stays at its natural size."""
-        self._roots, runs = roots, list(self._samples.series.runs())
+        self._roots, runs = dict(roots), list(self._samples.series.runs())
         hidden = self._integrated(values[None], _padded(runs, self._samples.longest))[0][0]
         own = np.vstack([table[: run.stop - run.start] for table, run in zip(hidden, runs, strict=True)])
         point = np.hstack([self._table, np.tile(values[: len(self.system.parameters)], (len(own), 1))])
@@ -110,9 +111,7 @@ class Matching:
                 column = self.columns[name]
                 values = column[rows] if other is None else (column[rows] + column[other]) / 2
                 context[name] = np.tile(values.ravel(), count)
-            else:
-                context[name] = np.float64(self._roots.get(name, 1e12))  # or the sharpness of a sign
-        return context
+        return context | {name: np.float64(value) for name, value in (self._sharpness | self._roots).items()}
 
     def _evaluated(self, u: Array, early: Indices, late: Indices, hidden: Array) -> Array:
         """(starts, *rows, outputs, d + p + 1) halfway between rows, with these (starts, *rows, h) states."""
@@ -152,7 +151,13 @@ class Matching:
 
         `u` is (starts, unknowns), and `roots` are first guesses of the unmeasured algebraic variables.
         """
-        self._roots = roots
+        self._roots = dict(roots)
+        if not self._sharpness:  # each sign is rounded off over some rows, so that a step in it can be moved
+            point = np.hstack(
+                [self._table, np.tile(u[0, : len(self.system.parameters)], (len(self._table), 1))]
+            )
+            own = self._field.sharpness(point, np.empty(0), self._context(np.arange(len(point)), 1))
+            self._sharpness = {name: value / _SPAN for name, value in own.items()}
         d, p, rows, held = len(self.system.states), len(self.system.parameters), self._rows, self._held
         hidden, moves = ((table[:, :, 1:] + table[:, :, :-1]) / 2 for table in self._integrated(u, rows))
         table = self._evaluated(u, rows[:, :-1], rows[:, 1:], hidden)[

@@ -102,11 +102,23 @@ def _minima(guesser: Guesser, samples: Samples, few: Samples) -> list[Fit]:
                 return
         yield from (guess for guess in guesser.unmatched(tones=not is_within(LOST)) if not is_within(0))
 
+    def add(fit: Fit) -> None:
+        if np.isfinite(_misfit(fit := _fitted(fit))):
+            fits[:] = sorted([*fits, fit], key=_misfit)
+
+    unsettled: list[Fit] = []
     for guess in candidates():
         if all(guesser.differ(guess, other) for other in tried):
             tried.append(guess)
-            if np.isfinite(_misfit(fit := _fitted(_begun(guesser, guess, samples, few)))):
-                fits[:] = sorted([*fits, fit], key=_misfit)
+            begun = _begun(guesser, guess, samples, few)
+            # At a short memory, an unmeasured state can run away with the residual; a longer one holds it.
+            trials = (solve(replace(begun, memory=begun.memory * n), refine=False) for n in (1, _SHORT))
+            if fit := next((trial for trial in trials if trial.converged), None):
+                add(fit)
+            elif np.isfinite(begun.linear.chi_square):
+                unsettled.append(begun)
+    if unsettled and not is_within(0):
+        add(unsettled[0])
     return fits
 
 
@@ -210,23 +222,29 @@ def _misfit(fit: Fit) -> float:
     if not np.isfinite(fit.linear.chi_square):
         return np.inf
     squares = np.nanmean(fit.residual**2, axis=0) / fit.samples.spread**2 + 1e-10
-    return float(np.mean(np.log(squares))) + 4 * (not is_unbroken(fit)) + (not fit.converged)
+    misfit = float(np.mean(np.log(squares))) + (not fit.converged)
+    return misfit if is_unbroken(fit) else misfit + 4 if fit.converged else max(misfit, 0.0) + 4
 
 
 def _ranked(fits: list[Fit], guesser: Guesser, guesses: Mapping[str, float]) -> list[Ranked]:
-    """The distinct laws, on the best one's weights. A tie goes to the guess, or to positive values."""
+    """The distinct laws, on the best one's weights.
+
+    Among close ones the guess leads, then positive values. A tie goes to the larger first parameter, so
+    that the runs of a batch agree.
+    """
     best, kept = fits[0], fits[:1]
     for fit in fits[1:]:
         if _misfit(fit) < _misfit(best) + 1:
             samples = replace(best.samples, inputs=fit.samples.inputs)
             kept.append(solve(replace(fit, samples=samples, memory=best.memory).rescaled()))
 
-    def strangeness(entry: Ranked) -> tuple[bool, float, int, float]:
+    def strangeness(entry: Ranked) -> tuple[bool, float, int, bool, list[float]]:
         fit, own = entry.fit, guesses.keys() & entry.fit.values.keys()
         away = sum(
             abs(fit[name] - guesses[name]) / (abs(fit[name]) + abs(guesses[name]) + 1e-300) for name in own
         )
-        return entry.behind > 1, round(away, 1), int(np.sum(fit.estimates < 0)), entry.behind
+        negative = int(np.sum(fit.estimates < 0))
+        return entry.behind > CLOSE, round(away, 1), negative, entry.behind > 1, (-fit.estimates).tolist()
 
     def is_same(fit: Fit, other: Fit) -> bool:
         """Also if only the sign of an unmeasured state or of a wave differs."""

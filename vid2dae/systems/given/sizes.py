@@ -58,7 +58,9 @@ def natural_sizes(
                 rows.extend(_EXACT * (size(term) - turned) for term in _timed(inside))
             case Call("atan2", (first, second)):
                 rows.append(size(first) - size(second))
-            case Call(function, (inside,)) if function != "sign":
+            case Call("sign", (inside,)):
+                size(inside)
+            case Call(_, (inside,)):
                 rows.append(size(inside))
         return 0 * basis[-1]
 

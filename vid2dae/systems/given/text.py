@@ -20,6 +20,8 @@ _TOKEN = re.compile(rf"(?P<number>{_NUMBER})|(?P<name>[^\W\d]\w*)(?P<primes>'*)|
 _START = re.compile(rf"([^\W\d]\w*'*)\s*\(\s*([-+]?{_NUMBER})\s*\)\s*=(.*)")
 _TYPESET = {"′": "'", "’": "'", "″": "''", "−": "-", "–": "-", "·": "*", "×": "*", "⋅": "*", "π": "pi"}
 _SYNONYMS = {"ln": "log", "abs": "Abs", "sgn": "sign", "arcsin": "asin", "arccos": "acos", "arctan": "atan"}
+# Functions that are written with others: what goes before the bracket, and after it.
+_COMPOSED = {"cot": ("(1/tan", ")"), "log10": ("(log", "/log(10))"), "log2": ("(log", "/log(2))")}
 
 
 @dataclass(frozen=True)
@@ -131,20 +133,23 @@ def _statement(text: str, place: str) -> Statement:
 def _side(text: str, place: str, begin: int, end: int) -> Node:
     """The tree of a stretch of the text. The usual slips are found here, where their place is known."""
     words: list[str] = []
-    opened: list[tuple[int, int]] = []
+    opened: list[tuple[tuple[int, int], str]] = []  # each open bracket's place, and what follows its close
+    closing = ""
     after_value = False
     for token in _TOKEN.finditer(text, begin, end):
         word, follows = token[0], text[token.end() : end].lstrip()[:1]
         if cause := _slip(token, after_value, follows, bool(opened)):
             _refuse(text, place, cause, token.span())
-        opened = [*opened, token.span()] if word == "(" else opened[:-1] if word == ")" else opened
         is_call = bool(token["name"]) and follows == "("
         after_value = word == ")" or (bool(token["name"] or token["number"]) and not is_call)
         if token["name"]:
             word = _SYNONYMS.get(word, word) if is_call else token["name"] + DERIVATIVES[len(token["primes"])]
-        words.append(word)
+        if word == "(":
+            opened.append((token.span(), closing))
+        word, closing = _COMPOSED[word] if is_call and word in _COMPOSED else (word, "")
+        words.append(word + opened.pop()[1] if word == ")" else word)
     if opened:
-        _refuse(text, place, "this bracket is never closed", opened[-1])
+        _refuse(text, place, "this bracket is never closed", opened[-1][0])
     if not after_value:
         _refuse(text, place, "a name or a number is missing here", (end, end + 1))
     try:
@@ -161,7 +166,7 @@ def _slip(token: re.Match[str], after_value: bool, follows: str, inside: bool) -
             return "a * is missing before this"
         if name and len(token["primes"]) > 2:
             return "at most two primes are allowed; write a third derivative as x'' = a; a' = ..."
-        if name and follows == "(" and _SYNONYMS.get(word, word) not in FUNCTIONS:
+        if name and follows == "(" and _SYNONYMS.get(word, word) not in (*FUNCTIONS, *_COMPOSED):
             if like := get_close_matches(word.lower(), FUNCTIONS, 1, 0.7):
                 return f"{word} is not a function; did you mean {like[0]}?"
             if word.lower() in ("max", "min"):
