@@ -48,6 +48,29 @@ def mapped(homography: NDArray[np.floating], points: ArrayLike) -> Array:
     return image[..., :2] / image[..., 2:]
 
 
+def distances(points: Array) -> Array:
+    """Between each pair of (n, dimensions) points."""
+    squares = (points**2).sum(axis=1)
+    return np.sqrt(np.maximum(squares + squares[:, None] - 2 * points @ points.T, 0))
+
+
+def circle(points: Array) -> tuple[Array, Array]:
+    """The centre of the circle through (n, 2) points by Kåsa's least squares, and their distances from it."""
+    middle = points.mean(axis=0)
+    design = np.column_stack([2 * (points - middle), np.ones(len(points))])
+    centre = middle + np.linalg.lstsq(design, ((points - middle) ** 2).sum(axis=1))[0][:2]
+    return centre, np.hypot(*(points - centre).T)
+
+
+def robust_misses(design: Array, points: Array) -> Array:
+    """How far (n, 2) points lie from their regression on (n, terms), in which strays count for little."""
+    weights = np.ones((len(points), 1))
+    for _ in range(5):
+        misses = np.hypot(*(points - design @ np.linalg.lstsq(design * weights, points * weights)[0]).T)
+        weights = 1 / np.hypot(misses, np.median(misses) / 2 + 1e-9)[:, None]
+    return misses
+
+
 def is_linked(first: Array, second: Array) -> bool:
     """Whether two paths keep their distance while one swings about the other."""
     arm = (second - first)[np.isfinite(second - first).all(axis=1)]

@@ -20,10 +20,11 @@ from vid2dae.series import Array
 from vid2dae.video.assembly import assemble
 from vid2dae.video.calibration import Calibration
 from vid2dae.video.finding.background import Scene
-from vid2dae.video.finding.choice import CONVINCING, Choice, Target, choose
+from vid2dae.video.finding.choice import CLEAR, Target, beyond_blobs, shortlist
 from vid2dae.video.finding.sampling import Sample
-from vid2dae.video.following.detectors import TemplateDetector
-from vid2dae.video.following.passes import Followed, Footage, follow_a_guess
+from vid2dae.video.following.passes import Footage, follow_a_guess
+from vid2dae.video.following.selection import Selection, outclassed, select, select_at
+from vid2dae.video.following.trajectories import Trajectory, paths_of
 from vid2dae.video.geometry import mapped
 from vid2dae.video.reading.clip import Clip
 from vid2dae.video.reading.view import View
@@ -32,8 +33,6 @@ from vid2dae.video.result import Track
 
 # Fewer frames show neither a background nor a motion.
 FEWEST_FRAMES = 5
-# A marker found in this share of the frames needs no other way of following it.
-_WELL_FOLLOWED = 0.9
 
 
 @contextmanager
@@ -55,41 +54,62 @@ def run(clip: Clip, request: Request, calibration: Calibration | None, progress:
 
         request = replace(request, points=pick_points(clip, request.start, request.markers))
     points = _working_points(footage, request)
-    chosen = partial(choose, markers=request.markers, points=points, colours=request.colours)
+    listed = partial(shortlist, markers=request.markers, points=points, colours=request.colours)
 
-    guess = follow_a_guess(footage, partial(chosen, hasty=True))
+    guess = follow_a_guess(footage, partial(listed, hasty=True))
     samples = guess.samples if guess else footage.sample()
     _check_length(footage, samples)
     scene = Scene.of(samples)
-    choice = chosen(scene)
-    _check_choice(clip.path, request, scene, choice)
-    if guess and guess.stands(scene, choice):
-        choice, followed = replace(choice, targets=guess.targets), guess.followed
-    else:
-        followed = footage.follow(scene, choice.targets)
-    choice, followed = _with_templates(footage, scene, choice, followed)
-    return assemble(footage, request, calibration, scene, choice, followed)
+    if scene.stage is None and not points:
+        raise InputError(f"{clip.path}: nothing moves in {'the part chosen' if request.roi else 'this clip'}")
+    blobs = listed(scene)
+    followed = guess.standing(scene, blobs) if guess else None
+    tried = set(followed.targets if followed else ())
+    judge = (
+        None
+        if points or request.colours or request.markers
+        else lambda some: outclassed(paths_of(some, scene))
+    )
+    for targets in _rounds(scene, request, blobs, points):
+        if fresh := [target for target in targets if target not in tried]:
+            tried.update(fresh)
+            more = footage.follow(scene, fresh, judge=judge)
+            followed = more.plus(followed) if followed else more
+        selection = _selected(paths_of(followed, scene) if followed else [], request, blobs, points)
+        if _is_settled(selection, request):
+            break
+    _check_selection(clip.path, request, selection)
+    assert followed is not None
+    return assemble(footage, request, calibration, followed, selection)
 
 
-def _with_templates(
-    footage: Footage, scene: Scene, choice: Choice, followed: Followed
-) -> tuple[Choice, Followed]:
-    """Where the user pointed at a poor blob that was often lost, try the patch round the point instead."""
+def _rounds(
+    scene: Scene, request: Request, blobs: list[Target], points: Sequence[Array]
+) -> Iterator[list[Target]]:
+    """What to follow, and what more if that does not settle it. Only a doubtful clip pays for all."""
+    clear = [target for target in blobs if target.looks >= CLEAR]
+    if request.colours or (clear and sum(len(target.points) for target in clear) == len(points)):
+        yield blobs
+    if not request.colours:
+        yield blobs + beyond_blobs(scene, blobs, points)
 
-    def seen(paths: Array) -> float:
-        return float(np.isfinite(paths[..., 0]).mean())
 
-    targets = list(choice.targets)
-    for number, (target, paths) in enumerate(zip(choice.targets, followed.paths, strict=True)):
-        poor = target.candidate is not None and target.candidate.score < CONVINCING
-        if poor and len(target.points) == 1 and seen(paths) < _WELL_FOLLOWED:
-            targets[number] = Target(None, points=target.points)
-    if all(new is old for new, old in zip(targets, choice.targets, strict=True)):
-        return choice, followed
-    again = footage.follow(scene, targets)
-    if sum(map(seen, again.paths)) > sum(map(seen, followed.paths)):
-        return replace(choice, targets=targets), again
-    return choice, followed
+def _selected(
+    paths: list[Trajectory], request: Request, blobs: list[Target], points: Sequence[Array]
+) -> Selection:
+    if points:
+        return Selection(select_at(paths, points), [])
+    if request.colours:
+        ranked = sorted(paths, key=lambda path: -path.score)
+        return Selection(
+            [p for each in blobs for p in [p for p in ranked if p.target is each][: each.wanted]], []
+        )
+    return select(paths, request.markers)
+
+
+def _is_settled(selection: Selection, request: Request) -> bool:
+    enough = len(selection.markers) >= (request.markers or len(request.points) or 1)
+    return enough and not selection.doubt and all(marker.is_well_followed for marker in selection.markers)
 
 
 def _working_points(footage: Footage, request: Request) -> list[Array]:
@@ -115,11 +135,15 @@ def _check_length(footage: Footage, samples: Sequence[Sample]) -> None:
     )
 
 
-def _check_choice(path: Path, request: Request, scene: Scene, choice: Choice) -> None:
-    found = sum(target.wanted for target in choice.targets)
-    if scene.stage is None:
-        raise InputError(f"{path}: nothing moves in {'the part chosen' if request.roi else 'this clip'}")
-    if not found:
+def _check_selection(path: Path, request: Request, selection: Selection) -> None:
+    found = len(selection.markers)
+    if found < len(request.points):
+        x, y = request.points[found]
+        raise InputError(
+            f"{path}: there is no marker at --point {x:g},{y:g} in the first frame that can be followed; "
+            "choose a pixel on a spot, a corner or a print of the thing"
+        )
+    if not found or found < len(request.colours):
         what = (
             "no moving marker of each --color was found" if request.colours else "nothing moves like a marker"
         )
@@ -130,8 +154,3 @@ def _check_choice(path: Path, request: Request, scene: Scene, choice: Choice) ->
         raise InputError(
             f"{path}: only {found} of {request.markers} markers found; name each with --point X,Y or --pick"
         )
-    for target in choice.targets:
-        for place, point in target.points.items():
-            if target.candidate is None and TemplateDetector(scene.samples[0].picture, *point).is_blank:
-                x, y = request.points[place]
-                raise InputError(f"{path}: there is no marker at --point {x:g},{y:g} in the first frame")

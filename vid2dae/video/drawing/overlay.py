@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from contextlib import closing
 from pathlib import Path
 
@@ -15,12 +15,9 @@ from vid2dae.errors import InputError
 from vid2dae.outputs import check_writable
 from vid2dae.series import Array
 from vid2dae.video.drawing.writing import check_video_name, write_video
-from vid2dae.video.finding.background import Scene
-from vid2dae.video.finding.choice import Choice
-from vid2dae.video.geometry import Image, mapped
+from vid2dae.video.geometry import Image
 from vid2dae.video.reading.clip import Clip, Frame, counted
 from vid2dae.video.reading.opening import open_clip
-from vid2dae.video.reading.view import View
 from vid2dae.video.result import Track
 
 # Large enough to judge the marks by, and quick to encode.
@@ -33,7 +30,6 @@ PALETTE = ((66, 228, 240), (233, 180, 86), (0, 159, 230), (115, 158, 0), (167, 1
 WHITE, BLACK = (255, 255, 255), (0, 0, 0)
 # OpenCV draws at fractions of a pixel when given coordinates with this many binary places.
 _PLACES = 4
-_MOST_SHOWN = 6
 _LEAST_WIDTH = 900
 _LINE_HEIGHT = 24
 
@@ -125,23 +121,18 @@ def label(picture: Image, text: str, x: float, y: float, colour: tuple[int, ...]
     )
 
 
-def candidates_picture(scene: Scene, choice: Choice, view: View) -> bytes:
-    """A PNG of the first frame, with where each candidate was seen and the options that select it."""
-    zoom = max(1.0, _LEAST_WIDTH / max(view.whole.size))
-    picture = cv2.resize(scene.samples[0].picture, None, fx=zoom, fy=zoom)
-    lines: list[tuple[str, tuple[int, int, int]]] = []
-    for number, thing in enumerate(choice.things[:_MOST_SHOWN]):
-        colour = PALETTE[number]
-        for point in thing.xy:
-            ring(picture, (point + 0.5) * zoom - 0.5, 1.5, colour, 1)
-        first = thing.sample.min()
-        start = f"--start {scene.samples[first].time:.4f} " if first else ""
-        for point in thing.xy[thing.sample == first][: thing.count]:
-            x, y = mapped(view.to_frame @ scene.motions[first], point)
-            lines.append((f"{len(lines) + 1}:  {start}--point {x:.0f},{y:.0f}", colour))
-            centre, radius = (point + 0.5) * zoom - 0.5, thing.radius * zoom + 4
-            ring(picture, centre, radius, colour)
-            label(picture, str(len(lines)), centre[0] + radius, centre[1] - radius - 10, colour)
+def candidates_picture(first: Image, things: Sequence[tuple[Array, float, str]]) -> bytes:
+    """A PNG of the first frame, with each thing's path, its start at its radius, and the options for it."""
+    zoom = max(1.0, _LEAST_WIDTH / max(first.shape))
+    picture = cv2.resize(first, None, fx=zoom, fy=zoom)
+    lines = []
+    for number, (xy, radius, options) in enumerate(things):
+        colour, path = PALETTE[number % len(PALETTE)], (xy + 0.5) * zoom - 0.5
+        trail(picture, path, colour)
+        centre, reach = path[np.isfinite(path[:, 0]).argmax()], radius * zoom + 4
+        ring(picture, centre, reach, colour)
+        label(picture, str(number + 1), centre[0] + reach, centre[1] - reach - 10, colour)
+        lines.append((f"{number + 1}:  {options}", colour))
     height = len(picture)
     picture = cv2.copyMakeBorder(
         picture, 0, _LINE_HEIGHT * len(lines) + 8, 0, 0, cv2.BORDER_CONSTANT, value=BLACK

@@ -1,4 +1,4 @@
-"""Drawing clips with exactly known positions: a textured wall, motion blur, sensor noise and compression."""
+"""Drawing clips with exactly known positions: a textured wall, blur, noise, and the nuisances of a lab."""
 
 from __future__ import annotations
 
@@ -17,6 +17,10 @@ from vid2dae.video.geometry import Box, Image
 # Moments within one exposure, over which a marker is averaged.
 _MOMENTS = 9
 _STRING = (90, 90, 90)
+_SKIN = (120, 150, 205)
+# The light that a shadow leaves, out of 255, and how much larger than life a near lamp throws it.
+_SHADE = (140, 140, 140)
+_LAMP_SPREAD = 1.1
 # Noise is cut from a few pictures at random offsets, since drawing it afresh would be most of the work.
 _NOISE_MARGIN = 64
 
@@ -27,7 +31,7 @@ class Rig:
 
     Attributes:
         positions: maps (n,) seconds to (n, markers, 2) pixels. It is also asked for times just below zero.
-        colours: each disc's blue, green and red.
+        colours: each disc's blue, green and red. A lamp's may be over 255.
         radius: in pixels.
         pivot: if given, a string runs from here through the discs in order.
     """
@@ -64,6 +68,70 @@ def pictures(rig: Rig, background: Image, times: Iterable[float], exposure: floa
         yield picture
 
 
+def with_shadow(
+    clean: Iterable[Image],
+    rig: Rig,
+    times: Iterable[float],
+    offset: tuple[float, float],
+    softness: float = 1.5,
+) -> Iterator[Image]:
+    """The pictures with each disc's shadow, cast `offset` pixels from it by a lamp that is not far away."""
+    for picture, time in zip(clean, times, strict=True):
+        centres = rig.positions(np.array([time]))[0]
+        light = np.full(picture.shape, 255, np.uint8)
+        middle = np.divide(picture.shape[1::-1], 2)
+        for centre in middle + _LAMP_SPREAD * (centres - middle) + offset:
+            _paint(light, centre[None], _LAMP_SPREAD * rig.radius, _SHADE)
+        light = cv2.GaussianBlur(light, (0, 0), softness).astype(np.uint8)
+        for centre in centres:
+            _paint(light, centre[None], rig.radius, (255, 255, 255))
+        yield cv2.multiply(picture, light, scale=1 / 255)
+
+
+def with_hand(
+    clean: Iterable[Image], grips: Array, shoulder: tuple[float, float], size: float
+) -> Iterator[Image]:
+    """The pictures with an arm from `shoulder`, whose fingers of length `size` end at each one's grip."""
+    for picture, grip in zip(clean, grips, strict=True):
+        reach = complex(*(grip - shoulder))
+        palm = complex(*grip) - size * reach / abs(reach)
+        tips = palm + size * reach / abs(reach) * np.exp(0.4j * np.arange(-2, 3))
+        for end, width in [(complex(*shoulder), 0.8 * size), *((tip, 0.2 * size) for tip in tips)]:
+            ends = [(round(16 * each.real), round(16 * each.imag)) for each in (palm, end)]
+            cv2.line(picture, ends[0], ends[1], _SKIN, max(1, round(width)), cv2.LINE_AA, 4)
+        yield picture
+
+
+def tilt(size: tuple[int, int], degrees: float) -> Array:
+    """The homography of a camera that is turned about the vertical, a picture's width from the scene."""
+    angle, (width, height) = math.radians(degrees), size
+    centre = np.array([[1, 0, (width - 1) / 2], [0, 1, (height - 1) / 2], [0, 0, 1]])
+    turn = np.array([[math.cos(angle), 0, 0], [0, 1, 0], [math.sin(angle) / width, 0, 1]])
+    return centre @ turn @ np.linalg.inv(centre)
+
+
+def through(clean: Iterable[Image], homography: Array) -> Iterator[Image]:
+    """The pictures as a camera with this homography sees them."""
+    for picture in clean:
+        yield cv2.warpPerspective(picture, homography, picture.shape[1::-1], borderMode=cv2.BORDER_REFLECT)
+
+
+def bouncing(
+    start: tuple[float, float], speed: float, gravity: float, floor: float, restitution: float
+) -> Callable[[Array], Array]:
+    """The positions of a disc that is rolled off a ledge at `speed`, and bounces until it rolls."""
+    fall = math.sqrt(2 * (floor - start[1]) / gravity)
+    flights = 2 * fall * restitution ** np.arange(60)
+    impacts = np.cumsum(np.r_[-fall, flights])
+
+    def positions(t: Array) -> Array:
+        flight = (np.searchsorted(impacts, t) - 1).clip(0, len(flights) - 1)
+        height = gravity / 2 * (t - impacts[flight]) * (impacts[flight + 1] - t)
+        return np.column_stack([start[0] + speed * t, floor - np.maximum(height, 0)])[:, None]
+
+    return positions
+
+
 def with_noise(clean: Iterable[Image], noise: float, seed: int = 0) -> Iterator[Image]:
     """The pictures with Gaussian noise of this many levels."""
     random = np.random.default_rng(seed)
@@ -94,4 +162,6 @@ def _paint(picture: Image, centres: Array, radius: float, colour: Sequence[int])
     rows, columns = np.ogrid[box.slices]
     distance = np.hypot(columns - centres[:, :1, None], rows - centres[:, 1:, None])
     cover = np.clip(radius + 0.5 - distance, 0, 1).mean(axis=0)[..., None]
-    picture[box.slices] = (picture[box.slices] * (1 - cover) + cover * np.asarray(colour)).round()
+    picture[box.slices] = (
+        (picture[box.slices] * (1 - cover) + cover * np.asarray(colour)).round().clip(0, 255)
+    )

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import cv2
 import numpy as np
 
 from vid2dae.series import Array
 from vid2dae.video.finding.camera_motion import camera_motion
-from vid2dae.video.finding.cues import Cue
+from vid2dae.video.finding.cues import FULL_CHANGE, Cue, change_beyond
 from vid2dae.video.finding.sampling import Sample
 from vid2dae.video.geometry import Box, Image
 
@@ -73,6 +74,25 @@ class Scene:
         unrest = median([Cue("change").response(picture, background) for picture in _spread(pictures)])
         return cls(even, background, unrest, motions, found is not None, light, _stage(pictures))
 
+    @cached_property
+    def envelope(self) -> tuple[Image, Image]:
+        """The least and the greatest colour that the background may show, with a pixel's misalignment."""
+        slack = cv2.cvtColor(np.minimum(self.unrest, LEAST_CHANGE // 2) + 4, cv2.COLOR_GRAY2BGR)
+        square = np.ones((3, 3), np.uint8)
+        low, high = cv2.erode(self.background, square), cv2.dilate(self.background, square)
+        return cv2.subtract(low, slack), cv2.add(high, slack)
+
+    @cached_property
+    def changes(self) -> list[Image]:
+        """How far each sample lies outside that."""
+        return [change_beyond(sample.picture, *self.envelope) for sample in self.samples]
+
+    @cached_property
+    def usual_change(self) -> Image:
+        """The change to expect in a busy place, as where a person stands: twice the mean."""
+        total: Image = np.array(self.changes).sum(axis=0, dtype=np.uint16)
+        return cv2.dilate(cv2.convertScaleAbs(total, alpha=2 / len(self.changes)), np.ones((5, 5), np.uint8))
+
 
 def median(pictures: Sequence[Image]) -> Image:
     """The median of each pixel, by a sorting network, which is far faster on bytes than `np.median`."""
@@ -112,10 +132,14 @@ def _stage(pictures: Sequence[Image]) -> Box | None:
     for picture in pictures[1:]:
         cv2.min(low, picture, low)
         cv2.max(high, picture, high)
-    still = cv2.inRange(cv2.subtract(high, low), np.zeros(3), np.full(3, 1.5 * LEAST_CHANGE))
-    x, y, width, height = cv2.boundingRect(
-        cv2.morphologyEx(cv2.bitwise_not(still), cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
+    swing = cv2.subtract(high, low)
+    changed, glaring = (
+        cv2.bitwise_not(cv2.inRange(swing, np.zeros(3), np.full(3, level, float)))
+        for level in (1.5 * LEAST_CHANGE, FULL_CHANGE)
     )
+    # A faint change must be broad, but an LED's streak may be one pixel thick.
+    broad = cv2.morphologyEx(changed, cv2.MORPH_OPEN, np.ones((3, 3), np.uint8))
+    x, y, width, height = cv2.boundingRect(cv2.bitwise_or(broad, glaring))
     if not width:
         return None
     margin = 8 + max(width, height) // 20

@@ -17,6 +17,7 @@ from vid2dae.series import Array, Indices, Mask
 from vid2dae.video.finding.background import Scene
 from vid2dae.video.finding.blobs import THRESHOLDS, Look, Sighting, log_size
 from vid2dae.video.finding.cues import Cue
+from vid2dae.video.geometry import distances
 
 # Sightings of one thing differ by less than this factor in area, and this distance in colour.
 _SAME_AREA = 1.7
@@ -81,8 +82,7 @@ class Candidate:
     @cached_property
     def count(self) -> int:
         """How many are usually in view at once."""
-        seen = np.bincount(self.sample)
-        return int(np.sort(seen[seen > 0])[int(0.6 * np.count_nonzero(seen))])
+        return usual_count(self.sample)
 
     @cached_property
     def merits(self) -> dict[str, float]:
@@ -122,10 +122,12 @@ def find_candidates(
     if scene.stage is None:
         return []
     diagonal, samples = math.hypot(*scene.background.shape[:2]), len(scene.samples)
-    trials = range(1, samples, max(1, samples // _TRIALS))
     found = []
     for cue in cues:
         look = Look(scene, scene.stage, cue, lingering)
+        # A brief throw is in few samples, but those show the cue most.
+        strongest = np.argsort([look.excess(sample).max() for sample in range(samples)])[-2:]
+        trials = {*range(1, samples, max(1, samples // _TRIALS)), *strongest.tolist()}
         seen = {sample: look.sightings(sample, THRESHOLDS) for sample in trials}
         thresholds = [
             t for t in THRESHOLDS if _promise([each[t] for each in seen.values()], t, cue) >= promise
@@ -140,6 +142,12 @@ def find_candidates(
                 for group in _groups(sightings, samples)
             ]
     return sorted(found, key=lambda candidate: -candidate.score)
+
+
+def usual_count(sample: Indices) -> int:
+    """How many of these sightings usually share a sample."""
+    seen = np.bincount(sample)
+    return int(np.sort(seen[seen > 0])[int(0.6 * np.count_nonzero(seen))])
 
 
 def _looks(sighting: Sighting, threshold: int, cue: Cue) -> dict[str, float]:
@@ -171,7 +179,7 @@ def _groups(sightings: Sequence[Sighting], samples: int) -> Iterator[Array]:
     table = table[_compactness(table[:, _FILL], table[:, _ASPECT]) > 0]
     table = table[~_fixtures(table, samples)]
     size, colour = log_size(table[:, _AREA]), table[:, _COLOUR]
-    alike = (abs(size - size[:, None]) < math.log(_SAME_AREA)) & (_distances(colour) < _SAME_COLOUR)
+    alike = (abs(size - size[:, None]) < math.log(_SAME_AREA)) & (distances(colour) < _SAME_COLOUR)
     weight = _compactness(table[:, _FILL], table[:, _ASPECT])
     free = np.ones(len(table), bool)
     for _ in range(_GROUPS_PER_THRESHOLD):
@@ -196,7 +204,7 @@ def _strongest(table: Array) -> Array:
 
 def _fixtures(table: Array, samples: int) -> Mask:
     """Sightings of things that are in the same spot all the time."""
-    same_spot = _distances(table[:, _XY]) < 1.5
+    same_spot = distances(table[:, _XY]) < 1.5
     return same_spot.sum(axis=1) >= 0.9 * samples
 
 
@@ -206,13 +214,8 @@ def _places(xy: Array, spacing: float, evenly: bool) -> float:
     With `evenly`, a few strays beside a large cluster count for little. That is needed where things that
     stand still are sighted too.
     """
-    neighbours = (_distances(xy) <= spacing).sum(axis=1)
+    neighbours = (distances(xy) <= spacing).sum(axis=1)
     return float(len(xy) / neighbours.mean() if evenly else np.sum(1 / neighbours))
-
-
-def _distances(points: Array) -> Array:
-    squares = (points**2).sum(axis=1)
-    return np.sqrt(np.maximum(squares + squares[:, None] - 2 * points @ points.T, 0))
 
 
 def _compactness(fill: Array | float, aspect: Array | float) -> Array:

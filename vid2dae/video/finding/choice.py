@@ -1,4 +1,4 @@
-"""Deciding what to follow: the best candidates, or those that the user named."""
+"""Deciding what is worth following: the best candidates, or those that the user named."""
 
 from __future__ import annotations
 
@@ -11,49 +11,47 @@ import numpy as np
 from vid2dae.series import Array
 from vid2dae.video.finding.background import Scene
 from vid2dae.video.finding.blobs import Look
+from vid2dae.video.finding.bodies import Body, body_at, find_bodies
 from vid2dae.video.finding.candidates import Candidate, find_candidates
 from vid2dae.video.finding.cues import (
     COLOURLESS,
     LEAST_CHROMA,
     Cue,
-    brightness,
     chroma,
     colour_gap,
     moving_hues,
 )
-from vid2dae.video.geometry import is_linked
+from vid2dae.video.request import MOST_MARKERS
 
-# Scores: below the first a candidate is noise; above the second there is no doubt that it is a marker.
+# Scores: below the first a candidate is noise; above the second it looks like a marker.
 POSSIBLE = 0.07
 CONVINCING = 0.4
 # Above this score no further search would find better, and below this promise none would find as good.
-_CLEAR = 0.6
+CLEAR = 0.6
 _PROMISE = 0.5
-# Fractions of the best score: above the first a candidate is a marker too; above the second, a rival.
-_COMPANION = 0.55
-_RIVAL = 0.5
-# A companion that covers less ground than this fraction of the best one's is fidgeting.
-_LEAST_TRAVEL = 0.12
+# Things are worth following down to this fraction of the best score.
+_CONTENDER = 0.25
+_MOST_CONTENDERS = 4
+# What stands for the score of a thing that is no blob: a patch that the user named, a body, and a bare spot.
+_NAMED_LOOKS = 0.39
+_BODY_LOOKS = 0.15
+_SPOT_LOOKS = 0.1
 # A point within this many radii of an obvious marker was meant for it.
 _NEAR_MISS = 1.5
-# A shadow takes away no more than this share of the light.
-_DEEPEST_SHADOW = 0.65
-# A shadow follows its caster to within this fraction of its own travel.
-_IN_STEP = 0.03
 
 
-@dataclass
+@dataclass(eq=False)
 class Target:
-    """One kind of marker to follow.
+    """One kind of thing to follow.
 
     Attributes:
-        candidate: how it looks; None to follow the patch at its one point.
-        wanted: how many of the kind to report.
+        thing: how it looks.
+        wanted: how many of the kind the user asked for.
         points: where the user says those are in the first frame, by their place in the user's list.
-        backup: another way of seeing it.
+        backup: another way of seeing a blob.
     """
 
-    candidate: Candidate | None
+    thing: Candidate | Body
     wanted: int = 1
     points: dict[int, Array] = field(default_factory=dict)
     backup: Candidate | None = None
@@ -61,42 +59,59 @@ class Target:
     @property
     def count(self) -> int:
         """How many to follow, since those that are not wanted must not be mistaken for those that are."""
-        return max(self.wanted, self.candidate.count if self.candidate else 1)
+        return max(self.wanted, min(self.thing.count, MOST_MARKERS))
+
+    @property
+    def radius(self) -> float:
+        return self.thing.radius
+
+    @property
+    def looks(self) -> float:
+        """How like a marker it is, from 0 to 1, before its motion is known."""
+        if isinstance(self.thing, Candidate):
+            return self.thing.score
+        return _NAMED_LOOKS if self.points else _BODY_LOOKS if self.thing.template else _SPOT_LOOKS
 
 
-@dataclass(frozen=True)
-class Choice:
-    """The `targets`, all the distinct `things` that were seen, and whether the choice is `doubtful`."""
-
-    targets: list[Target]
-    things: list[Candidate]
-    doubtful: bool = False
-
-
-def choose(
+def shortlist(
     scene: Scene,
     markers: int | None,
     points: Sequence[Array],
     colours: Sequence[Sequence[int]],
     hasty: bool = False,
-) -> Choice:
-    """What to follow. There are fewer targets than were asked for if some were not found.
+) -> list[Target]:
+    """The blobs worth following: the best, or those that the user named, as far as they were found.
 
-    A `hasty` choice skips the searches that seldom change it.
+    A `hasty` list skips the searches that seldom change it.
     """
     first = scene.samples[0].picture
     named = [*colours, *(first[round(y), round(x)] for x, y in points)]
-    candidates = _candidates(scene, named, bool(named or markers), hasty)
-    things = _distinct(candidates)
+    candidates = _candidates(scene, named, bool(colours), hasty)
     if points:
-        choice = Choice(_at_points(scene, candidates, points), things)
+        targets = _at_points(scene, candidates, points)
     elif colours:
-        choice = Choice(_of_colours(candidates, colours, markers), things)
+        targets = _of_colours(candidates, colours, markers)
     else:
-        choice = _best(things, markers)
-    for target in choice.targets:
-        target.backup = target.candidate and _backup(target.candidate, candidates)
-    return choice
+        least = POSSIBLE if markers else max(POSSIBLE, _CONTENDER * _best_score(candidates))
+        things = [thing for thing in _distinct(candidates) if thing.score >= least]
+        sure = sum(thing.score >= CONVINCING for thing in things)
+        targets = [Target(thing) for thing in things[: max(_MOST_CONTENDERS, sure, markers or 0)]]
+    for target in targets:
+        assert isinstance(target.thing, Candidate)
+        target.backup = _backup(target.thing, candidates)
+    return targets
+
+
+def beyond_blobs(scene: Scene, blobs: Sequence[Target], points: Sequence[Array]) -> list[Target]:
+    """The other ways of seeing what moves: the patch at each point, and bodies and spots."""
+    patches = [
+        Target(body, points={place: point})
+        for place, point in enumerate(points)
+        if (body := body_at(scene, point))
+    ]
+    seeds = [target.thing for target in blobs[:1] if isinstance(target.thing, Candidate)]
+    bodies = find_bodies(scene, seeds) if scene.stage else []
+    return patches + [Target(body) for body in bodies if not points or any(map(body.starts_at, points))]
 
 
 def _backup(chosen: Candidate, candidates: Sequence[Candidate]) -> Candidate | None:
@@ -115,12 +130,11 @@ def _candidates(scene: Scene, named: Sequence[Sequence[int]], thorough: bool, ha
     for colour in map(chroma, named):
         if abs(colour) > LEAST_CHROMA and all(math.cos(cue.hue - np.angle(colour)) < 0.98 for cue in hues):
             hues.append(Cue("hue", float(np.angle(colour))))
-    found = find_candidates(scene, hues, promise=_PROMISE)
-    if not (hasty and _best_score(found) >= _CLEAR):
-        found += find_candidates(scene, COLOURLESS, promise=_PROMISE)
-    if not hasty and (thorough or _best_score(found) < CONVINCING):
-        found = find_candidates(scene, [*hues, *COLOURLESS])
-    if not hasty and _best_score(found) < _CLEAR:
+    promise = 0.0 if thorough and not hasty else _PROMISE
+    found = find_candidates(scene, hues, promise=promise)
+    if not (hasty and _best_score(found) >= CLEAR):
+        found += find_candidates(scene, COLOURLESS, promise=promise)
+    if not hasty and _best_score(found) < CLEAR:
         found += find_candidates(scene, [*hues, Cue("dark"), Cue("bright")], lingering=True, promise=_PROMISE)
     return sorted((each for each in found if each.score >= POSSIBLE / 2), key=lambda each: -each.score)
 
@@ -138,51 +152,19 @@ def _distinct(candidates: Sequence[Candidate]) -> list[Candidate]:
     return things
 
 
-def _best(things: list[Candidate], markers: int | None) -> Choice:
-    possible = [thing for thing in things if thing.score >= POSSIBLE]
-    if not possible:
-        return Choice([], things)
-    possible = [
-        thing for thing in possible if not any(is_shadow(thing, other) for other in possible)
-    ] or possible
-    best = possible[0]
-    if markers is None:
-        others = [each for each in possible[1:] if _is_companion(each, best)]
-        targets = [Target(thing, thing.count) for thing in (best, *others)]
-    else:
-        targets = []
-        for thing in possible:
-            if missing := markers - sum(target.wanted for target in targets):
-                targets.append(Target(thing, min(thing.count, missing)))
-    chosen = [target.candidate for target in targets if target.candidate]
-    weakest = min(thing.score for thing in chosen)
-    rivalled = any(
-        thing.score > min(_RIVAL * weakest, 0.8 * CONVINCING) for thing in possible if thing not in chosen
-    )
-    return Choice(targets, things, weakest < CONVINCING / 2 or rivalled)
-
-
-def _is_companion(thing: Candidate, best: Candidate) -> bool:
-    """Whether a second thing is a marker too."""
-    if thing.score >= CONVINCING / 2 and is_jointed(thing, best):
-        return True
-    return (
-        thing.score >= max(_COMPANION * best.score, CONVINCING)
-        and thing.travel >= _LEAST_TRAVEL * best.travel
-    )
-
-
 def _of_colours(
     candidates: Sequence[Candidate], colours: Sequence[Sequence[int]], markers: int | None
 ) -> list[Target]:
     """The best thing of each colour. A colour given once stands for all the markers that have it."""
     targets: list[Target] = []
+    taken: list[Candidate] = []
     for colour in dict.fromkeys(map(tuple, colours)):
-        free = [c for c in candidates if not any(t.candidate and is_part(c, t.candidate) for t in targets)]
+        free = [c for c in candidates if not any(is_part(c, other) for other in taken)]
         alike = [candidate for candidate in free if colour_gap(candidate.colour, colour) < 1]
         if not alike:
             return []
         best = max(alike, key=lambda candidate: candidate.score * (2 - colour_gap(candidate.colour, colour)))
+        taken.append(best)
         times = list(map(tuple, colours)).count(colour)
         targets.append(Target(best, best.count if times == 1 and markers is None else times))
     spare = (markers or 0) - sum(target.wanted for target in targets)
@@ -193,15 +175,13 @@ def _of_colours(
 
 
 def _at_points(scene: Scene, candidates: Sequence[Candidate], points: Sequence[Array]) -> list[Target]:
-    targets: list[Target] = []
+    targets: dict[Candidate, Target] = {}
     for place, point in enumerate(points):
-        candidate = _seen_at(candidates, point) or _held_at(scene, candidates, point)
-        target = next((each for each in targets if candidate and each.candidate is candidate), None)
-        if target is None:
-            targets.append(target := Target(candidate))
-        target.points[place] = point
-        target.wanted = len(target.points)
-    return targets
+        if candidate := _seen_at(candidates, point) or _held_at(scene, candidates, point):
+            target = targets.setdefault(candidate, Target(candidate))
+            target.points[place] = point
+            target.wanted = len(target.points)
+    return list(targets.values())
 
 
 def _seen_at(candidates: Sequence[Candidate], point: Array) -> Candidate | None:
@@ -251,30 +231,3 @@ def is_concentric(one: Candidate, other: Candidate) -> bool:
     """Whether both give the same centre, so that either can stand in for the other."""
     ours, theirs = _nearest(one, other)
     return is_same(one, other) and np.median(np.hypot(*(ours - theirs).T)) < 0.3 + 0.05 * one.radius
-
-
-def is_jointed(one: Candidate, other: Candidate) -> bool:
-    """Whether they are of a size and keep their distance, like the joints of one linkage."""
-    return 0.6 < one.radius / other.radius < 1.6 and is_linked(*_nearest(one, other))
-
-
-def is_shadow(thing: Candidate, caster: Candidate) -> bool:
-    """Whether a thing is a colourless darkening that moves in step with another, and is fainter than it."""
-    typical = thing.typical
-    lit = brightness(thing.colour) + typical.contrast
-    if (
-        thing is caster
-        or thing.cue.kind not in ("dark", "change")
-        or typical.contrast > _DEEPEST_SHADOW * lit
-    ):
-        return False
-    if caster.score < thing.score / 2 or math.dist(thing.colour, caster.colour) < 30:
-        return False
-    if caster.cue.kind != "hue" and caster.typical.contrast < typical.contrast:
-        return False
-    ours, theirs = _nearest(thing, caster)
-    if len(ours) < 6:
-        return False
-    design = np.column_stack([theirs, np.ones(len(theirs))])
-    unexplained = np.hypot(*(ours - design @ np.linalg.lstsq(design, ours)[0]).T)
-    return bool(np.median(unexplained) < _IN_STEP * thing.travel)

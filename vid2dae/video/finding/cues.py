@@ -24,6 +24,8 @@ _LUMA = np.array([0.114, 0.587, 0.299])
 _SELECTIVITY = 1.2
 # A colour with less chroma than this is grey.
 LEAST_CHROMA = 14
+# A greater change than this makes it no surer that something is in front of the background.
+FULL_CHANGE = 64
 _CRACK = np.ones((5, 5), np.uint8)
 _CHROMA_NOISE = 10
 _HUE_BINS = 72
@@ -63,6 +65,12 @@ class Cue:
 
 
 COLOURLESS = (Cue("dark"), Cue("bright"), Cue("change"))
+
+
+def change_beyond(picture: Image, low: Image, high: Image) -> Image:
+    """How far each pixel lies outside a range of colours, up to `FULL_CHANGE`."""
+    blue, green, red = cv2.split(cv2.max(cv2.subtract(picture, high), cv2.subtract(low, picture)))
+    return cv2.threshold(cv2.max(cv2.max(blue, green), red), FULL_CHANGE, 0, cv2.THRESH_TRUNC)[1]
 
 
 def chroma(colour: ArrayLike) -> complex:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
+from vid2dae.video.finding.cues import change_beyond
 from vid2dae.video.geometry import Image
 from vid2dae.video.reading.clip import Frame
 from vid2dae.video.reading.view import View
@@ -17,7 +18,10 @@ SAMPLES = 32
 _PROBE_SIDE = 96
 _PROBE_CHANGE = 24
 # A second in which nothing moves counts this much, so that a brief throw in a long clip is well sampled.
-_IDLE_WEIGHT = 0.05
+_IDLE_WEIGHT = 0.02
+# The same for a second in which nothing moves further than a shaking camera would move it.
+_SHAKE_WEIGHT = 0.3
+_SQUARE = np.ones((3, 3), np.uint8)
 # Most early samples are dropped later, so they are taken up to this many times more sparsely.
 _THRIFT = 3.0
 # So that a very short clip loses no frame.
@@ -68,9 +72,14 @@ class Sampler:
     def _advance(self, frame: Frame) -> None:
         region = self._view.region(frame, self._view.whole)
         probe = cv2.resize(region, (_PROBE_SIDE, _PROBE_SIDE), interpolation=cv2.INTER_NEAREST)
-        active = self._probe is None or np.count_nonzero(cv2.absdiff(probe, self._probe) > _PROBE_CHANGE) > 2
+        before = probe if self._probe is None else self._probe
+        active = self._probe is None or np.count_nonzero(cv2.absdiff(probe, before) > _PROBE_CHANGE) > 2
+        weight = _IDLE_WEIGHT
+        if active:
+            leap = change_beyond(probe, cv2.erode(before, _SQUARE), cv2.dilate(before, _SQUARE))
+            weight = 1.0 if np.count_nonzero(leap > 2 * _PROBE_CHANGE) > 2 else _SHAKE_WEIGHT
         if self.samples:
-            self._clock += (frame.time - self._time) * (1.0 if active else _IDLE_WEIGHT)
+            self._clock += (frame.time - self._time) * weight
         self._time = frame.time
         if active:  # otherwise slow motion adds up against the older picture
             self._probe = probe

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from vid2dae.series import Array, Mask
-from vid2dae.video.geometry import is_linked
+from vid2dae.video.following.motion import Motion
+from vid2dae.video.geometry import circle, is_linked
 
 # Sizes are compared with this many neighbouring sightings, enough to outnumber a pass behind a post.
 _NEIGHBOURS = 31
@@ -17,8 +18,12 @@ _BITE_SCATTERS = 6.0
 _STALL = 0.15
 _CLEAR_STEP = 0.7
 _LONGEST_REPEAT = 4
+# Compressing a picture again moves a marker by less than this many pixels.
+_RECODING = 1.0
 # More than this share of repeats is no accident: the frame rate was converted.
 MANY_REPEATS = 0.02
+# Times are evened out over this many frames each way: a few cycles of any usual pattern of repeats.
+_EVEN_SPAN = 12
 
 
 def partly_hidden(sizes: Array) -> Mask:
@@ -55,13 +60,36 @@ def repeated_frames(xy: Array) -> Mask:
         windows = sliding_window_view(length, run + 2)
         around = np.minimum(windows[:, 0], windows[:, -1])
         onward = np.sum(steps[: -run - 1] * steps[run + 1 :], axis=1) > 0  # a turning point stops too
-        stalled = onward & (around > _CLEAR_STEP) & (windows[:, 1:-1].max(axis=1) < _STALL * around)
+        stalled = (
+            onward
+            & (around > _CLEAR_STEP)
+            & (windows[:, 1:-1].max(axis=1) < np.minimum(_STALL * around, _RECODING))
+        )
         for offset in range(run):
             repeated[np.flatnonzero(stalled) + 2 + offset] = True
     if repeated.mean() > MANY_REPEATS:  # then the doubtful stops, near turning points, are repeats too
         beside = np.fmax(np.r_[length[1:], 0], np.r_[0, length[:-1]])
-        repeated[1:] |= (length < _STALL * beside) & (beside > _CLEAR_STEP / 3)
+        repeated[1:] |= (length < np.minimum(_STALL * beside, _RECODING)) & (beside > _CLEAR_STEP / 3)
     return repeated
+
+
+def even_times(t: Array, xy: Array, repeated: Mask) -> Array | None:
+    """The times at which a clip was filmed, if its rate was raised by repeating frames; otherwise None.
+
+    The frames that are no repeats were then evenly spaced, and the path is much smoother if they are again.
+    """
+    if repeated.mean() <= MANY_REPEATS:
+        return None
+    fresh = t[~repeated]
+    half = min(_EVEN_SPAN, (len(fresh) - 1) // 2)
+    line = np.polyval(np.polyfit(np.arange(len(fresh)), fresh, 1), np.arange(len(fresh)))
+    taper = np.hanning(2 * half + 3)[1:-1]
+    drift = np.convolve(np.pad(fresh - line, half, mode="reflect"), taper / taper.sum(), "valid")
+    even = np.interp(np.arange(len(t)), np.flatnonzero(~repeated), line + drift)
+    even = np.where(np.arange(len(t)) > np.flatnonzero(~repeated)[-1], t + even[-1] - fresh[-1], even)
+    path = np.where(repeated[:, None], np.nan, xy[:, 0])
+    smoother = Motion.of(even, path).jitter < Motion.of(t, path).jitter / 2
+    return even - even[0] + t[0] if smoother and (np.diff(even) > 0).all() else None
 
 
 def outward_order(xy: Array) -> list[int]:
@@ -84,7 +112,4 @@ def outward_order(xy: Array) -> list[int]:
 def _off_circle(path: Array) -> float:
     """How far a path strays from its best circle, with a slight preference for the smaller motion."""
     points = path[np.isfinite(path).all(axis=1)]
-    points = points - points.mean(axis=0)
-    design = np.column_stack([2 * points, np.ones(len(points))])
-    centre = np.linalg.lstsq(design, (points**2).sum(axis=1))[0][:2]
-    return float(np.hypot(*(points - centre).T).std() + 0.01 * points.std())
+    return float(circle(points)[1].std() + 0.01 * (points - points.mean(axis=0)).std())

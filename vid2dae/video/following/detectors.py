@@ -34,8 +34,6 @@ _RAMP = (0.3, 1.8)
 _MATTE_RAMP = (0.1, 0.9)
 # Blur adds this much to a blob's log area for each unit that it adds to its log aspect.
 _SMEAR = 0.7
-# A template must correlate this well with a patch.
-_LEAST_CORRELATION = 0.65
 _MOST_SEEDS = 16
 
 
@@ -61,6 +59,7 @@ class Shot:
     view: View
     gains: Array
     motion: Array | None = None
+    change: Image | None = None  # from the background, kept here by the first detector that needs all of it
 
     @cached_property
     def whole(self) -> Image:
@@ -196,44 +195,3 @@ class BackedDetector:
 
     def anywhere(self, shot: Shot) -> list[Detection]:
         return self._first.anywhere(shot)
-
-
-class TemplateDetector:
-    """Finds the patch round a point of the first frame, for a marker that is no blob of its own."""
-
-    def __init__(self, picture: Image, x: float, y: float) -> None:
-        height, width = picture.shape[:2]
-        half = round(math.hypot(width, height) / 60) + 3
-        whole = Box(0, 0, width, height)
-        box = Box.around(x, y, half).within(whole) or whole
-        self.radius = float(half)
-        self._template = picture[box.slices].copy()
-        self._offset = np.array([x - box.left, y - box.top])
-
-    @property
-    def is_blank(self) -> bool:
-        """Whether the patch has no detail to hold on to."""
-        return float(cv2.meanStdDev(self._template)[1].max()) < 5
-
-    def near(self, shot: Shot, x: float, y: float, reach: float) -> list[Detection]:
-        box = Box.around(x, y, reach + self.radius + 3).within(shot.view.whole)
-        return self._best(shot.window(box), box) if box else []
-
-    def anywhere(self, shot: Shot) -> list[Detection]:
-        return self._best(shot.whole, shot.view.whole)
-
-    def _best(self, picture: Image, box: Box) -> list[Detection]:
-        if min(np.subtract(picture.shape[:2], self._template.shape[:2])) < 2:
-            return []
-        match = cv2.matchTemplate(picture, self._template, cv2.TM_CCOEFF_NORMED)
-        _, best, _, (column, row) = cv2.minMaxLoc(match)
-        if best < _LEAST_CORRELATION or not (0 < row < len(match) - 1 and 0 < column < match.shape[1] - 1):
-            return []
-        x = box.left + column + _vertex(*match[row, column - 1 : column + 2]) + self._offset[0]
-        y = box.top + row + _vertex(*match[row - 1 : row + 2, column]) + self._offset[1]
-        return [Detection(x, y, 0.0, 0.0, (1 - best) / (1 - _LEAST_CORRELATION))]
-
-
-def _vertex(before: float, middle: float, after: float) -> float:
-    """Where the parabola through three equally spaced values peaks, from the middle one."""
-    return float((after - before) / max(2 * (2 * middle - before - after), 1e-9))

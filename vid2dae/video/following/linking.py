@@ -7,6 +7,7 @@ from bisect import bisect_left, bisect_right, insort
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from vid2dae.series import Array, Mask
 from vid2dae.video.following.tracklets import Tracklet
@@ -21,6 +22,8 @@ _OVERLAP = 0.3
 _FORESIGHT = 0.25
 # Across a gap, a marker is taken to be at most this many times faster than it was ever seen to be.
 _SPEED_MARGIN = 2.0
+# A change of speed by this factor within a few frames is no turning point.
+_JOLT = 8.0
 
 
 class _Piece:
@@ -47,13 +50,23 @@ class _Piece:
 
 
 def link(
-    tracklets: Sequence[Tracklet], rows: int, count: int, radius: float, starts: Sequence[Array]
+    tracklets: Sequence[Tracklet],
+    rows: int,
+    count: int,
+    radius: float,
+    starts: Sequence[Array],
+    vague: bool = False,
 ) -> Array:
-    """(rows, count, 4): each marker's x, y, size and bulk. Markers are known to begin at `starts`."""
-    pieces = [_Piece(_without_false_start(tracklet.table(), radius), radius) for tracklet in tracklets]
+    """(rows, count, 4): each marker's x, y, size and bulk. Markers are known to begin at `starts`.
+
+    A `vague` marker cannot be told by its looks, so its pieces must also continue or retrace one another.
+    """
+    tables = (_without_false_start(tracklet.table(), radius) for tracklet in tracklets)
+    pieces = [_Piece(part, radius) for table in tables for part in _split_at_stops(table, radius)]
     paths = np.full((rows, count, 4), np.nan)
     chains: list[list[_Piece]] = [[] for _ in range(count)]
-    for piece in sorted(_believed(pieces, rows, count, radius, starts), key=_start):
+    believed = _believed(pieces, rows, count, radius, starts)
+    for piece in sorted(_connected(believed, count, radius) if vague else believed, key=_start):
         costs = [_joining_cost(chain, piece) for chain in chains]
         marker = int(np.argmin(costs))
         if costs[marker] < math.inf:
@@ -109,6 +122,25 @@ def _believed(
     return kept
 
 
+def _connected(pieces: list[_Piece], count: int, radius: float) -> list[_Piece]:
+    """The first `count` pieces, and all that are tied to them by continuing one or by going the same way."""
+    kept, left = pieces[:count], pieces[count:]
+    for piece in kept:  # which grows
+        haunt = piece.xy[:: len(piece.xy) // 200 + 1]
+
+        def is_tied(other: _Piece, piece: _Piece = piece, haunt: Array = haunt) -> bool:
+            first, second = sorted((piece, other), key=_start)
+            if 0 < second.t[0] - first.t[-1] <= _FORESIGHT and _continues(first, second, radius):
+                return True
+            some = other.xy[:: len(other.xy) // 10 + 1]
+            return bool((np.linalg.norm(some[:, None] - haunt, axis=2).min(axis=1) < 1.5 * radius).all())
+
+        tied = [other for other in left if is_tied(other)]
+        left = [other for other in left if other not in tied]
+        kept += tied
+    return kept
+
+
 def _start(piece: _Piece) -> float:
     return piece.t[0]
 
@@ -154,6 +186,22 @@ def _without_false_start(table: Array, radius: float) -> Array:
     back = _Piece(table[1:], radius).at(table[0, 1])
     astray = math.dist(back, table[0, 2:4]) > 2 * radius + math.dist(back, table[1, 2:4])
     return table[1:] if astray else table
+
+
+def _split_at_stops(table: Array, radius: float) -> list[Array]:
+    """Where a tracklet stops dead or leaps from rest, it may have passed to something else."""
+    if len(table) < 3 * _CONVINCING:
+        return [table]
+    steps = np.hypot(*np.diff(table[:, 2:4], axis=0).T)
+    usual = sliding_window_view(steps, _CONVINCING + 1).max(axis=1)  # which repeated frames do not lower
+    before, after = usual[: -_CONVINCING - 1], usual[_CONVINCING + 1 :]
+    jolts = np.maximum(before, after) > radius / 2 + _JOLT * np.minimum(before, after)
+    cuts = []
+    for first in np.flatnonzero(jolts & ~np.r_[False, jolts[:-1]]):
+        stretch = steps[first : first + 2 * _CONVINCING + 2]
+        fast = np.flatnonzero(stretch > stretch.max() / 3)
+        cuts.append(first + 1 + (fast[-1] if before[first] > after[first] else fast[0]))
+    return [part for part in np.split(table, sorted(cuts)) if len(part)]
 
 
 def _longest_run(mask: Mask) -> slice:

@@ -6,7 +6,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 import cv2
@@ -14,11 +14,13 @@ import numpy as np
 
 from vid2dae.series import Array
 from vid2dae.video.finding.background import Scene, meter
+from vid2dae.video.finding.bodies import Body
 from vid2dae.video.finding.camera_motion import Steadier
 from vid2dae.video.finding.candidates import Candidate
-from vid2dae.video.finding.choice import CONVINCING, Choice, Target
+from vid2dae.video.finding.choice import CONVINCING, Target
 from vid2dae.video.finding.sampling import Sample, Sampler
-from vid2dae.video.following.detectors import BackedDetector, BlobDetector, Detector, Shot, TemplateDetector
+from vid2dae.video.following.body_detectors import SpotDetector, TemplateDetector
+from vid2dae.video.following.detectors import BackedDetector, BlobDetector, Detector, Shot
 from vid2dae.video.following.linking import link
 from vid2dae.video.following.tracklets import Follower
 from vid2dae.video.geometry import Image
@@ -29,6 +31,8 @@ from vid2dae.video.reading.view import View
 _SAMPLING_SPACING = 1 / 31
 # A smaller change of the mean level than this needs no new gains.
 _LIGHT_CHANGE = 1.0
+# The frame at which the targets are first compared; after that, whenever half as many again have passed.
+_FIRST_HEAT = 80
 # Decoding this many pixels takes about as long as a guess does.
 _WORTH_A_GUESS = 3e8
 # The opening is a second, which is most of a swing, but no more frames than this, since they are kept.
@@ -49,18 +53,25 @@ class Followed:
     Attributes:
         first_frame: the number in the clip of row 0.
         t: (rows,) times.
+        targets: what was followed.
         paths: for each target, (rows, count, 4): x, y, size and bulk.
-        radii: for each target.
         motion: (rows, 3, 3) the camera's, or None if it was taken to be still.
         unsteady: the rows in which the background was lost, so that `motion` is out of date.
     """
 
     first_frame: int
     t: Array
+    targets: list[Target]
     paths: list[Array]
-    radii: list[float]
     motion: Array | None
     unsteady: list[int]
+
+    def plus(self, other: Followed) -> Followed:
+        """With what another pass over the same frames found."""
+        return replace(self, targets=self.targets + other.targets, paths=self.paths + other.paths)
+
+
+Judge = Callable[[Followed], set[Target]]
 
 
 @dataclass(frozen=True)
@@ -104,36 +115,72 @@ class Footage:
                 sampler.offer(frame)
         return sampler.samples
 
-    def follow(self, scene: Scene, targets: Sequence[Target], sampler: Sampler | None = None) -> Followed:
-        """Follow the targets through every frame, and offer the frames to `sampler` on the way."""
+    def follow(
+        self,
+        scene: Scene,
+        targets: Sequence[Target],
+        sampler: Sampler | None = None,
+        judge: Judge | None = None,
+    ) -> Followed:
+        """Follow the targets through every frame, and offer the frames to `sampler` on the way.
+
+        Now and then `judge` is shown what has been found, and names the targets to give up.
+        """
         with self.frames("Tracking") as frames:
-            return self.follow_in(frames, scene, targets, sampler)
+            return self.follow_in(frames, scene, targets, sampler, judge)
 
     def follow_in(
-        self, frames: Iterable[Frame], scene: Scene, targets: Sequence[Target], sampler: Sampler | None
+        self,
+        frames: Iterable[Frame],
+        scene: Scene,
+        targets: Sequence[Target],
+        sampler: Sampler | None,
+        judge: Judge | None = None,
     ) -> Followed:
         """As `follow`, in a reading that is already open."""
         diagonal = math.hypot(*self.view.whole.size)
-        detectors = [_detector(target, scene) for target in targets]
-        followers = [
-            Follower(d, target.count, diagonal) for d, target in zip(detectors, targets, strict=True)
-        ]
+        followers = {
+            target: Follower(
+                _detector(target, scene),
+                target.count,
+                diagonal,
+                thrifty=target.looks < CONVINCING and not target.points,
+            )
+            for target in targets
+        }
         camera = _Camera(scene, self.view)
         times: list[float] = []
+
+        def so_far() -> Followed:
+            paths = [
+                link(
+                    follower.tracklets,
+                    len(times),
+                    target.count,
+                    target.radius,
+                    list(target.points.values()),
+                    vague=isinstance(target.thing, Body) and not target.points,
+                )
+                for target, follower in followers.items()
+            ]
+            motion = np.array(camera.motions) if scene.handheld else None
+            return Followed(
+                scene.samples[0].index, np.array(times), list(followers), paths, motion, camera.lost
+            )
+
+        heat = _FIRST_HEAT
         for row, frame in enumerate(frames):
             times.append(frame.time)
             if sampler:
                 sampler.offer(frame)
             shot = camera.shot(frame)
-            for follower in followers:
+            for follower in followers.values():
                 follower.step(row, frame.time, shot)
-        paths = [
-            link(follower.tracklets, len(times), target.count, detector.radius, list(target.points.values()))
-            for follower, target, detector in zip(followers, targets, detectors, strict=True)
-        ]
-        motion = np.array(camera.motions) if scene.handheld else None
-        radii = [detector.radius for detector in detectors]
-        return Followed(scene.samples[0].index, np.array(times), paths, radii, motion, camera.lost)
+            if row == heat and judge and len(followers) > 1:
+                heat += heat // 2
+                for target in judge(so_far()):
+                    del followers[target]
+        return so_far()
 
 
 class _Camera:
@@ -166,36 +213,39 @@ class _Camera:
 
 
 def _detector(target: Target, scene: Scene) -> Detector:
-    if target.candidate and target.backup:
-        return BackedDetector(target.candidate, target.backup, scene)
-    if target.candidate:
-        return BlobDetector(target.candidate, scene)
-    (point,) = target.points.values()
-    return TemplateDetector(scene.samples[0].picture, *point)
+    thing = target.thing
+    if isinstance(thing, Body):
+        return (
+            TemplateDetector(thing, thing.template, scene) if thing.template else SpotDetector(thing, scene)
+        )
+    return BackedDetector(thing, target.backup, scene) if target.backup else BlobDetector(thing, scene)
 
 
 @dataclass(frozen=True)
 class Guess:
-    """The `targets` that the opening suggested, what following them found, and `samples` of it all."""
+    """What was found by following the targets that the opening suggested, and `samples` of the whole."""
 
-    targets: list[Target]
     followed: Followed
     samples: list[Sample]
 
-    def stands(self, scene: Scene, choice: Choice) -> bool:
-        """Whether following the choice from the whole clip would find the same."""
-        if scene.handheld != (self.followed.motion is not None) or len(choice.targets) != len(self.targets):
-            return False
-        rows = np.array([sample.index for sample in scene.samples]) - self.followed.first_frame
-        guesses = list(zip(self.targets, self.followed.paths, strict=True))
-        return all(
-            any(_serves(guessed, target, paths[rows]) for guessed, paths in guesses)
-            for target in choice.targets
-        )
+    def standing(self, scene: Scene, targets: Sequence[Target]) -> Followed:
+        """These targets of the whole clip, as far as following them would only find the same again."""
+        followed = self.followed
+        rows = np.array([sample.index for sample in scene.samples]) - followed.first_frame
+        served = {
+            target: paths
+            for guessed, paths in zip(followed.targets, followed.paths, strict=True)
+            for target in targets
+            if scene.handheld == (followed.motion is not None) and _serves(guessed, target, paths[rows])
+        }
+        return replace(followed, targets=list(served), paths=list(served.values()))
 
 
-def follow_a_guess(footage: Footage, choose: Callable[[Scene], Choice]) -> Guess | None:
-    """None if the clip is too short to gain by it, or its opening leaves doubt."""
+def follow_a_guess(footage: Footage, shortlist: Callable[[Scene], list[Target]]) -> Guess | None:
+    """Follow what the opening suggests while the whole is sampled, so that it is decoded only once.
+
+    None if the clip is too short to gain by it, or its opening leaves doubt.
+    """
     clip = footage.clip
     seconds = footage.expected_frames / clip.rate
     if footage.expected_frames * clip.width * clip.height < _WORTH_A_GUESS or seconds < 2.5:
@@ -205,23 +255,22 @@ def follow_a_guess(footage: Footage, choose: Callable[[Scene], Choice]) -> Guess
         first = islice(frames, min(round(clip.rate), _OPENING_FRAMES))
         opening = deque(Frame(each.index, each.time, footage.view.cut(each), shrunk=True) for each in first)
         spread = islice(opening, 0, None, max(1, round(len(opening) / _OPENING_SAMPLES)))
-        if sure := _sure([Sample(each.index, each.time, each.image) for each in spread], choose):
-            return Guess(
-                sure[1], footage.follow_in(_replayed(opening, frames), *sure, sampler), sampler.samples
-            )
+        if sure := _sure([Sample(each.index, each.time, each.image) for each in spread], shortlist):
+            return Guess(footage.follow_in(_replayed(opening, frames), *sure, sampler), sampler.samples)
     opening.clear()
-    if seconds > 2.5 * _LONG_OPENING and (sure := _sure(footage.sample(_LONG_OPENING)[::2], choose)):
-        return Guess(sure[1], footage.follow(*sure, sampler), sampler.samples)
+    if seconds > 2.5 * _LONG_OPENING and (sure := _sure(footage.sample(_LONG_OPENING)[::2], shortlist)):
+        return Guess(footage.follow(*sure, sampler), sampler.samples)
     return None
 
 
-def _sure(samples: Sequence[Sample], choose: Callable[[Scene], Choice]) -> tuple[Scene, list[Target]] | None:
+def _sure(
+    samples: Sequence[Sample], shortlist: Callable[[Scene], list[Target]]
+) -> tuple[Scene, list[Target]] | None:
     if len(samples) < _OPENING_SAMPLES / 2:
         return None
     scene = Scene.of(samples)
-    choice = choose(scene)
-    clear = all(target.candidate and target.candidate.score >= CONVINCING for target in choice.targets)
-    return (scene, choice.targets) if choice.targets and clear and not choice.doubtful else None
+    targets = shortlist(scene)
+    return (scene, targets) if any(target.looks >= CONVINCING for target in targets) else None
 
 
 def _replayed(opening: deque[Frame], rest: Iterator[Frame]) -> Iterator[Frame]:
@@ -232,15 +281,12 @@ def _replayed(opening: deque[Frame], rest: Iterator[Frame]) -> Iterator[Frame]:
 
 def _serves(guessed: Target, target: Target, paths: Array) -> bool:
     """Whether a guessed target, with these paths at the samples, is as good as a chosen one."""
-    if not (guessed.candidate and target.candidate) or (guessed.wanted, guessed.count) != (
-        target.wanted,
-        target.count,
-    ):
+    seen = target.thing
+    if not isinstance(seen, Candidate) or (guessed.wanted, guessed.count) != (target.wanted, target.count):
         return False
     # Some sightings of an irregular candidate are of other things.
-    expected = _AGREEMENT * target.candidate.merits["regular"] ** 2
-    good = guessed.candidate.score >= _GOOD_ENOUGH * target.candidate.score
-    return good and _share_on(paths, target.candidate) >= expected
+    expected = _AGREEMENT * seen.merits["regular"] ** 2
+    return guessed.looks >= _GOOD_ENOUGH * seen.score and _share_on(paths, seen) >= expected
 
 
 def _share_on(paths: Array, seen: Candidate) -> float:

@@ -18,8 +18,10 @@ from vid2dae.video.following.detectors import Detection, Detector, Shot
 # A piece survives this many missed frames, or this many seconds merged with another marker.
 _PATIENCE = 2
 _LONGEST_MERGE = 0.6
-# The whole picture is searched this often (seconds) even when nothing is missing, in case of a wrong lock.
+# The whole picture is searched this often (seconds) even when nothing is missing, in case of a wrong lock,
+# which is likelier for an outsider.
 _SWEEP_EVERY = 2.0
+_THRIFTY_SWEEP_EVERY = 0.3
 # Once a marker has been gone this long, it is looked for at this interval rather than in every frame.
 _LONG_GONE = 1.0
 _LONG_GONE_INTERVAL = 0.03
@@ -28,6 +30,8 @@ _FIRST_STEP = 0.2
 _ACCELERATION = 15.0
 # Look-alikes followed beside the markers, so that they are known for what they are.
 _SPARE = 3
+# Frames that a thrifty follower lets pass between searches.
+_THRIFTY_REST = 2
 _COLUMNS = 2 + len(Detection._fields)
 
 
@@ -65,9 +69,15 @@ class Tracklet:
 
 
 class Follower:
-    """Collects the tracklets of `count` markers that look alike, in the first frame's working pixels."""
+    """Collects the tracklets of `count` markers that look alike, in the first frame's working pixels.
 
-    def __init__(self, detector: Detector, count: int, diagonal: float) -> None:
+    A `thrifty` one, for an outsider, keeps fewer look-alikes, and searches less often while it is lost.
+    """
+
+    def __init__(self, detector: Detector, count: int, diagonal: float, thrifty: bool = False) -> None:
+        self._spare, self._rest = (1, _THRIFTY_REST) if thrifty else (_SPARE, 0)
+        self._unswept = self._rest
+        self._patrol = _THRIFTY_SWEEP_EVERY if thrifty else _SWEEP_EVERY
         self.tracklets: list[Tracklet] = []
         self._detector, self._count, self._diagonal = detector, count, diagonal
         self._live: list[Tracklet] = []
@@ -76,13 +86,16 @@ class Follower:
     def step(self, row: int, time: float, shot: Shot) -> None:
         expected = [tracklet.expected(time) for tracklet in self._live]
         found: list[Detection] = []
-        for place, stride in expected:
+        for tracklet, (place, stride) in zip(self._live, expected, strict=True):
             x, y = shot.unsteadied(place).tolist()
-            self._gather(
-                found, self._detector.near(shot, x, y, self._detector.radius / 2 + stride / 2 + 2), shot
-            )
-        if self._should_sweep(time, len(found)):
-            self._swept = time
+            near = self._detector.near(shot, x, y, self._detector.radius / 2 + stride / 2 + 2)
+            if not near and not tracklet.missed and len(tracklet) > 2 and stride > 2:  # it may have bounced
+                x, y = shot.unsteadied(tracklet.expected(tracklet.last_time)[0]).tolist()
+                near = self._detector.near(shot, x, y, self._detector.radius / 2 + 1.2 * stride + 2)
+            self._gather(found, near, shot)
+        self._unswept += 1
+        if self._unswept > self._rest and self._should_sweep(time, len(found)):
+            self._swept, self._unswept = time, 0
             self._gather(found, self._detector.anywhere(shot), shot)
         if len(found) >= self._count:
             self._complete = time
@@ -92,7 +105,7 @@ class Follower:
         self._extend(row, time, expected, found, merged)
         self._live = [t for t in self._live if t.missed <= _PATIENCE and time - t.last_time <= _LONGEST_MERGE]
         for detection in sorted(found, key=lambda each: each.mismatch)[
-            : self._count + _SPARE - len(self._live)
+            : max(0, self._count + self._spare - len(self._live))
         ]:
             self._live.append(Tracklet())
             self._live[-1].add(row, time, detection)
@@ -107,7 +120,7 @@ class Follower:
 
     def _should_sweep(self, time: float, found: int) -> bool:
         if found >= max(self._count, sum(tracklet.missed == 0 for tracklet in self._live)):
-            return time - self._swept >= _SWEEP_EVERY
+            return time - self._swept >= self._patrol
         return time - self._complete < _LONG_GONE or time - self._swept >= _LONG_GONE_INTERVAL
 
     def _set_aside_merges(self, expected: list[tuple[Array, float]], found: list[Detection]) -> set[int]:
