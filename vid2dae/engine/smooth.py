@@ -60,4 +60,5 @@ def _column(parts: list[tuple[Array, Array, Array, Array]]) -> tuple[float, floa
                 values[hidden] - kernel[np.ix_(hidden, ~hidden)] @ np.linalg.solve(known, values[~hidden])
             )
     # Few samples cannot rule out more noise than the likeliest, so give the most that they allow.
-    return float(np.mean(np.concatenate(misses) ** 2)), float(noises[costs < costs.min() + 4].max())
+    chance = 1 + 2.5 * np.sqrt(2 / sum(len(values) for values, *_ in parts))
+    return float(np.mean(np.concatenate(misses) ** 2)), float(chance * noises[costs < costs.min() + 4].max())
