@@ -60,9 +60,19 @@ class Verdict:
     @property
     def is_hopeless(self) -> bool:
         """Whether the equations are not even worth showing."""
-        return self.fault in (Fault.NO_FIT, Fault.NO_SIGNAL) or (
-            self.fault is Fault.MISSES and self.miss > LOST
+        if self.fault is Fault.MISSES and self.miss > LOST:
+            return not self.predicted
+        return self.fault in (Fault.NO_FIT, Fault.NO_SIGNAL)
+
+    @property
+    def predicted(self) -> list[str]:
+        """The columns whose hidden data are predicted closely, whatever the others' are."""
+        is_near = (beyond_noise(self.fit, self.held_out) < NEAR) & (
+            errors.scatter(self.fit) < LOST / 2 * self.fit.samples.spread
         )
+        return np.compress(
+            is_near & np.isfinite(self.held_out).any(axis=0), list(self.fit.system.observed)
+        ).tolist()
 
     @property
     def reason(self) -> str:
