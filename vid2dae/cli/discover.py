@@ -49,7 +49,7 @@ _SEARCH_OPTIONS: dict[str, dict[str, Any]] = {
         "multiple": True,
         "metavar": "OLD=NEW",
         "callback": assignments,
-        "help": "Take a grid's column as phi_i, omega_i, P_i or Q_i.",
+        "help": "Take a grid's column as phi_i, V_i, omega_i, P_i or Q_i.",
     },
     "case": {"type": PATH, "metavar": "CASE.m", "help": "Compare a grid's lines with this MATPOWER case."},
 }

@@ -26,7 +26,21 @@ def plot_network(model: Model, *, ax: Axes | None = None) -> Axes:
 
     coupling, ax = model.coupling_matrix(), given_or_new(ax)
     strength = np.abs(coupling.to_numpy())
-    places = layout(strength > 0)
+    joined = strength > 0
+    place = {str(node): i for i, node in enumerate(coupling.index)}
+    # A detailed machine has no line, but its power is in its terminal's balance.
+    fed = [
+        (place[rule.solves_for[2:]], place[part.term[2:]])
+        for rule in model.constraints
+        for part in rule.terms
+        if rule.solves_for and part.term != rule.solves_for
+        if {rule.solves_for.removeprefix("P_"), part.term.removeprefix("P_")} <= place.keys()
+        if part.term.startswith("P_")
+    ]
+    for i, j in fed:
+        joined[i, j] = joined[j, i] = True
+    places = layout(joined)
+    ax.add_collection(LineCollection([places[[i, j]] for i, j in fed], linestyles=":", colors="#999"))
     ends = np.argwhere(np.triu(strength))
     widths = 0.4 + 3 * np.sqrt(strength[tuple(ends.T)] / (strength.max() or 1))
     numbered = len(places) <= MOST_NUMBERED
@@ -34,9 +48,13 @@ def plot_network(model: Model, *, ax: Axes | None = None) -> Axes:
         LineCollection(list(places[ends]), linewidths=widths / (1 if numbered else 3), colors="#999")
     )
     orders = {motion.variable: motion.order for motion in model.dynamics}
-    doubted = {rule.solves_for for rule in model.constraints if rule.doubtful}
+    orders |= {quantity.of: 2 for quantity in model.quantities if quantity.name == "H"}
+    doubts = {rule.solves_for: rule.doubtful for rule in model.constraints}
     kinds = np.array(
-        [0 if f"P_{node}" in doubted else orders.get(f"phi_{node}", 0) for node in coupling.index]
+        [
+            0 if doubts.get(f"P_{node}") else orders.get(f"phi_{node}", int(f"P_{node}" in doubts))
+            for node in coupling.index
+        ]
     )
     area = np.clip(8000 / len(places), 90, 300) if numbered else 12
     for order, shape, colour, label in (

@@ -16,6 +16,6 @@ class Options:
     algebraic: tuple[str, ...] = ()
     length: float | None = None  # mechanics: the first link's true length in metres
     frequency: float | None = None  # grid: nominal frequency in Hz
-    rename: Mapping[str, str] = field(default_factory=dict)  # grid: column -> phi_i, omega_i, P_i or Q_i
+    rename: Mapping[str, str] = field(default_factory=dict)  # grid: column -> phi_i, V_i, omega_i, P_i or Q_i
     case: Path | None = None  # grid: a MATPOWER case to compare the lines with
     inputs: tuple[str, ...] = ()  # columns of the series that drive the others, and get no equation

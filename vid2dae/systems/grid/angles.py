@@ -131,7 +131,8 @@ def _readings(table: TimeSeries, name: str, frequency: float | None) -> tuple[_U
         mains = ([frequency] if frequency else []) + list(_MAINS)
         near = [f for f in mains if abs(level * scale / (2 * np.pi * f) - 1) < _NEAR_NOMINAL]
         absolute += [_Unit(scale, 2 * np.pi * f / scale, f) for f in near[:1]]
-        deviations += [] if near else [_Unit(scale)]
+        is_far_off = about_one and scale > 1 and not stated  # no grid runs a whole hertz fast
+        deviations += [] if near or is_far_off else [_Unit(scale)]
     if stated in _SPEEDS:
         return (*absolute, *deviations)
     if about_one and not name.removeprefix("omega_").isdecimal():  # our own omega_i is in rad/s

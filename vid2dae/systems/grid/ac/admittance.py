@@ -18,11 +18,13 @@ from vid2dae.systems.grid.ac.snapshots import Phasor, Signal
 from vid2dae.systems.grid.joint import RIDGE, Flow
 
 _STEPS = 30  # of Gauss and Newton's method; a start near the answer needs three
-_SETTLED = 0.1  # a gain in χ² that changes no decision
-# Lines that pass a passive node by can take over any share of its own. This prior, in χ² for each factor e
-# in the node's admittance, leaves the share to the node.
+_SETTLED = 0.3  # a gain in χ² that changes no decision
+# Lines that pass a passive node by can take over any share of its own, down to none. But a bus is joined
+# about as firmly as others: this prior costs so much χ² for each time that the usual bus is stiffer.
 _THROUGH = 2.0
-CALIBRATION = 0.005  # of a reading, in size or in radians: the error of an instrument transformer's class
+# The error of an instrument transformer's class, as a share of a reading or in radians. Such an error, or a
+# tap, also makes a shunt conductance of about this share of a node's admittance.
+_CALIBRATION = 0.005
 
 
 class Terms:
@@ -36,6 +38,7 @@ class Terms:
         self.i, self.j, loss = np.array(flows, np.intp).reshape(-1, 3).T
         self.unit, self.is_gain = np.where(loss, 1, -1j), self.j >= count
         self.between = (self.i != self.j) & ~self.is_gain
+        self.is_leak = (self.i == self.j) & (self.unit == 1)
         self.far = np.where(self.between, self.j, count)  # the last row stands for the ground
         incidence = np.zeros((len(self.i), count + 1))
         incidence[np.arange(len(self.i)), self.far] = -1
@@ -54,24 +57,26 @@ class Network:
     def __init__(self, signal: Signal, heeded: Mask, terms: Terms, values: Array) -> None:
         self.signal, self.heeded, self.terms, self.values = signal, heeded, terms, values
         self.flows, parts = terms.flows, terms.unit * values
-        self.admittance = (
-            np.diag(signal.loads) + (terms.incidence.T * parts * ~terms.is_gain) @ terms.incidence
-        )
+        y = np.diag(np.append(signal.loads, 0))
+        ends = np.array([[terms.i, terms.far, terms.i, terms.far], [terms.i, terms.far, terms.far, terms.i]])
+        np.add.at(y, tuple(ends), np.outer([1, 1, -1, -1], parts * ~terms.is_gain))
+        self.admittance = y[:-1, :-1]
         self.gain = 1 - (parts * terms.is_gain) @ terms.incidence
         y, gain = self.admittance, np.diag(self.gain)
         law = np.block([[-y.real, y.imag, gain.real, -gain.imag], [-y.imag, -y.real, gain.imag, gain.real]])
         self._response = signal.covariance @ law.T
         self.residual, equations = self._equations(law @ signal.data)
         noise = equations @ law @ self._response @ equations.T
-        noise += np.diag(RIDGE * (np.diag(noise) + RIDGE * np.diag(noise).mean()) + 1e-200)
-        self.precision = equations.T @ np.linalg.solve(noise, equations)
+        size = np.diag(noise) + RIDGE * np.diag(noise).mean() + 1e-200
+        root, failed = linalg.lapack.dpotrf(noise + np.diag(RIDGE * size), lower=True, clean=True)
+        whitening = linalg.lapack.dtrtri(root, lower=True)[0] @ equations
+        self.precision = whitening.T @ whitening
         self.pull = self.precision @ self.residual
-        self.belief = np.zeros(len(values))
-        if terms.is_gain.any():  # an error in a voltage's gain looks like a shunt, of that share of the lines
-            leaks = (terms.i == terms.j) & (terms.unit == 1)
-            self.belief = terms.is_gain + leaks / (np.abs(np.diag(y))[terms.i] ** 2).clip(1e-100)
-            self.belief /= CALIBRATION**2
-        self.chi_square = float(np.sum(self.residual * self.pull) + self.belief @ values**2)
+        self.belief = terms.is_gain + terms.is_leak / (np.abs(np.diag(y))[terms.i] ** 2).clip(1e-100)
+        self.belief /= _CALIBRATION**2
+        self.chi_square = float(
+            np.sum((whitening @ self.residual) ** 2) + self.belief @ values**2 + 1e100 * bool(failed)
+        )
         self.size = len(equations) * self.residual.shape[1]
 
     @classmethod
@@ -107,27 +112,34 @@ class Network:
         squares, weights = np.mean(self.pull**2, axis=1), np.diag(self.precision)
         return squares.reshape(2, -1).sum(axis=0) / weights.reshape(2, -1).sum(axis=0).clip(1e-300)
 
+    @cached_property
+    def slackness(self) -> Array:
+        """(passive nodes,) the price of each one's being joined as weakly as it is."""
+        totals = np.abs(self.values) @ self._touches
+        return _THROUGH * np.median(totals) / (totals[self._passive] + RIDGE * totals.max() + 1e-100)
+
     def fitted(self, signed: bool = True) -> Self:
         """At the best values. If `signed`, no line has a negative conductance or is a capacitor."""
         fit, damping, low = self, RIDGE, np.where(self.terms.between & signed, 0.0, -np.inf)
+        touches = self._touches[:, self._passive]
         for _ in range(_STEPS):
-            weight, ends = fit.scatter * _THROUGH, fit._ends() * signed
-            gram = fit.gram + weight / 2 * ends @ ends.T
-            gradient = fit.gradient + weight / 2 * ends.sum(axis=1)
+            totals, prices = np.abs(fit.values) @ touches, fit.scatter * fit.slackness * signed
+            shares = touches / np.where(totals > 0, totals, np.inf)
+            gram, gradient = fit.gram + (shares * prices) @ shares.T / 2, fit.gradient + shares @ prices / 2
             step = bounded_step(gram + np.diag(damping * np.diag(gram)), gradient, low - fit.values)
             if not 2 * step @ gradient - step @ gram @ step > _SETTLED * fit.scatter:
                 break
-            for share in (1.0, 0.4, 0.1):
+            for part in (1.0, 0.4, 0.1):
                 moved = type(self)(
-                    self.signal, self.heeded, self.terms, np.maximum(fit.values + share * step, low)
+                    self.signal, self.heeded, self.terms, np.maximum(fit.values + part * step, low)
                 )
-                prior = weight * np.log((1 + share * step @ ends).clip(RIDGE)).sum()
-                if (gained := fit.chi_square - moved.chi_square + prior) > 0:
+                eased = prices @ (1 - 1 / (1 + part * step @ shares).clip(RIDGE))
+                if (gained := fit.chi_square - moved.chi_square + eased) > 0:
                     break
             else:
                 damping = max(damping, RIDGE) * 1e3
                 continue
-            fit, damping = moved, damping / 10 if share == 1 else damping
+            fit, damping = moved, damping / 10 if part == 1 else damping
             if gained < _SETTLED * fit.scatter:
                 break
         return fit
@@ -179,12 +191,14 @@ class Network:
         """The voltages and currents, (nodes, components), without the noise that the network reveals."""
         return [_complex(part) for part in np.split(self.signal.data - self._response @ self.pull, 2)]
 
-    def _ends(self) -> Array:
-        """(flows, passive nodes) the share by which a unit of each flow raises a node's susceptance."""
-        lines = self.terms.between & (self.terms.unit != 1)
-        touches = np.abs(self.terms.incidence[:, self.signal.passive & self.heeded]) * lines[:, None]
-        total = np.abs(self.values) @ touches
-        return touches / np.where(total > 0, total, np.inf)
+    @property
+    def _passive(self) -> Mask:
+        return self.signal.passive & self.heeded
+
+    @property
+    def _touches(self) -> Array:
+        """(flows, nodes) one where a line's susceptance ends."""
+        return np.abs(self.terms.incidence) * (self.terms.between & (self.terms.unit != 1))[:, None]
 
 
 class Sourced(Network):

@@ -61,7 +61,7 @@ def assembled(found: Findings, wiring: Wiring, frequency: float) -> Model:
     doubts, notes = list(found.doubts), list(found.notes)
     if found.rotors:
         notes.append(f"Generators (second order): {called(list(found.rotors))}.")
-    else:
+    elif not doubts:
         doubts.append(
             "No node swings as a rotor does, so there are no dynamics. H needs a rotor's angle and power."
         )

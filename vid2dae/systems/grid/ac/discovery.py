@@ -130,6 +130,15 @@ def _among_buses(found: Findings, whole: Sequence[int], options: Options) -> Wir
             found.loads |= dict(zip((f"P_{bus}", f"Q_{bus}"), laws, strict=True))
         else:
             found.given += [f"P_{bus}", f"Q_{bus}"]
+    if feeding := [
+        bus
+        for bus in buses
+        if f"P_{bus}" in found.given and bus not in asked and np.nanmedian(found.series[f"P_{bus}"]) > 0
+    ]:
+        found.doubts.append(
+            f"Power is fed in at {called(feeding)}, with no swing equation: H needs a rotor's own angle and "
+            "power, and enough motion."
+        )
     found.doubts += _network_doubts(wiring, found.layout)
     found.notes += _network_notes(wiring, found)
     if outside := [node for node in found.layout.nodes if node not in {*buses, *(s.rotor for s in stators)}]:
@@ -186,5 +195,10 @@ def _network_notes(wiring: Wiring, found: Findings) -> Iterator[str]:
         yield "The meters' gains disagree, and were fitted. The admittances share their mean error."
     if wiring.limit and not (wiring.open_ or wiring.excess or (wiring.unexplained and not wiring.sourced)):
         passed = sorted(wiring.undisturbed)
-        but = f", unless it passes by {called(passed)}, where nothing was disturbed" if passed else ""
+        but = (
+            f", unless it passes by {called(passed)}, where nothing was disturbed (it would take a share of "
+            "the lines there)"
+            if passed
+            else ""
+        )
         yield f"No line was missed that is stronger than about {float(f'{wiring.limit:.2g}'):g}{but}."

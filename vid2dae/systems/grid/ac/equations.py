@@ -138,11 +138,10 @@ def alternatives(wiring: Wiring) -> Iterator[Alternative]:
         *wiring.rivals[:1],
         *(each for each in wiring.rivals[1:_MOST_RIVALS] if each.behind < SURE),
     ]:
-        ends = [wiring.nodes[end] for flow in sorted(rival.without) for end in flow[:2]]
+        ends = [wiring.nodes[end] for flow in sorted(rival.without | rival.added) for end in flow[:2]]
         where = max(ends, key=lambda node: (node in wiring.undisturbed, ends.count(node)))
-        change = f"without {spelled(rival.without)}" + (
-            f", with {spelled(rival.added)}" if rival.added else ""
-        )
+        parts = (("without", rival.without), ("with", rival.added))
+        change = ", ".join(f"{word} {spelled(flows)}" for word, flows in parts if flows)
         yield Alternative(
             (), f"The network {change}. A disturbance at node {where} would test it.", max(rival.behind, 0.0)
         )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from vid2dae.engine.fit import inverse
+from vid2dae.engine.score import CLOSE
 from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.ac.admittance import Network, Terms, bounded_step
 from vid2dae.systems.grid.ac.snapshots import Signal
@@ -22,28 +23,36 @@ _AROUND = 3  # a line's rivals join nodes that are together this many lines from
 
 
 def cost(fit: Network) -> float:
-    """-2 ln of the probability. An equation that is not heeded costs twice what it would if it held."""
-    return _misfit(fit) + price(fit.signal.count) * len(_optional(fit))
+    """-2 ln of the probability. A shunt is picked among the nodes, and the meters' gains cost two at each."""
+    shunts = len(optional(fit)) - len(fit.lines) + 2 * int(fit.terms.is_gain.any() * fit.heeded.sum())
+    count = fit.signal.count
+    return misfit(fit) + price(count) * len(fit.lines) + (2 * float(np.log(count)) + CLOSE) * shunts
 
 
-def _misfit(fit: Network) -> float:
-    whole = fit.signal.data.size // 2
-    return misfit_cost(fit.chi_square * whole / fit.size, whole) + whole - fit.size
+def misfit(fit: Network) -> float:
+    """An equation that is not heeded costs twice what it would if it held.
+
+    Passive nodes that nothing feeds could have any voltage, so their equations hold for no good reason.
+    """
+    whole, active = fit.signal.data.size // 2, ~(fit.signal.passive & fit.heeded)
+    adrift = np.isinf(hops(fit.lines, fit.signal.count)[:, active]).all(axis=1).sum()
+    prior = np.minimum(fit.slackness, whole).sum() + whole * adrift
+    return misfit_cost(fit.chi_square * whole / fit.size, whole) + whole - fit.size + float(prior)
 
 
-def _optional(fit: Network) -> list[Flow]:
-    """The lines, and the shunt conductances that no prior covers: a bus seldom has one."""
-    leaks = (fit.terms.i == fit.terms.j) & (fit.terms.unit == 1) & (fit.belief == 0)
+def optional(fit: Network) -> list[Flow]:
+    """The lines and, unless the meters' gains bring one to every bus, the shunt conductances."""
+    leaks = fit.terms.is_leak & ~fit.terms.is_gain.any()
     return [flow for flow, leak in zip(fit.flows, leaks, strict=True) if leak or flow in fit.lines]
 
 
-def nearby(signal: Signal) -> Mask:
+def nearby(signal: Signal, most: int = _NEAREST) -> Mask:
     """(nodes, nodes) the pairs whose voltages keep closest together; in a small grid, all."""
     voltage = np.hstack(np.split(signal.data[: 2 * signal.count], 2))
     gram = voltage @ voltage.T
     order = np.argsort(np.add.outer(np.diag(gram), np.diag(gram)) - 2 * gram)
     near = np.zeros(gram.shape, bool)
-    np.put_along_axis(near, order[:, :_NEAREST], True, axis=1)
+    np.put_along_axis(near, order[:, :most], True, axis=1)
     return (near | near.T) & ~np.eye(signal.count, dtype=bool)
 
 
@@ -136,7 +145,7 @@ def grown(fit: Network, banned: Collection[Flow] = ()) -> Network:
         new += [offered[k] for k in order if offered[k].loss and gains[k] > price(count)][:1]
         if (
             not new
-            or not _misfit(wider := trimmed(widened(fit, new).fitted())) < _misfit(fit) - price(count) / 2
+            or not misfit(wider := trimmed(widened(fit, new).fitted())) < misfit(fit) - price(count) / 2
         ):
             break
         fit = wider
@@ -154,16 +163,19 @@ def trial(fit: Network, offered: list[Flow]) -> tuple[Array, Array]:
 
 
 def rival(fit: Network, line: Flow) -> Network:
-    """The best network without this line. One that is clearly far behind is left with too many lines."""
-    apart = hops(fit.lines, fit.signal.count)
-    near = apart[:, [line.i, line.j]].min(axis=1)
-    around = (np.add.outer(near, near) <= _AROUND) | (np.minimum.outer(near, near) == 0)
-    other = _without(widened(fit, pairs(around & fit.open_pairs & nearby(fit.signal))), [line])
-    other = grown(other, [line])
-    # It could at best save the price of this line and of one more.
-    if _misfit(other) > _misfit(fit) + SURE + 2 * price(fit.signal.count):
-        return other
-    return polished(other, [line])
+    """The best network without this line or shunt, with any number of others."""
+    near = hops(fit.lines, fit.signal.count)[:, [line.i, line.j]].min(axis=1)
+    around = np.add.outer(near, near) <= _AROUND
+    return grown(_without(widened(fit, pairs(around & fit.open_pairs & nearby(fit.signal))), [line]), [line])
+
+
+def indispensable(fit: Network, lines: Iterable[Flow]) -> set[Flow]:
+    """Those of these lines that no number of others, anywhere, can stand in for."""
+    others = pairs(fit.open_pairs & nearby(fit.signal, _NEAREST // 3))
+    dense = widened(trimmed(widened(fit, others).fitted()), others)
+    enough = misfit(dense) - dense.slackness.sum() + price(fit.signal.count) + SURE
+    rivals = {line: grown(_without(dense, [line]), [line]) for line in lines if line in dense.lines}
+    return {line for line, other in rivals.items() if misfit(other) - other.slackness.sum() > enough}
 
 
 def trimmed(fit: Network) -> Network:
@@ -190,22 +202,37 @@ def _without(fit: Network, flows: Iterable[Flow]) -> Network:
 
 
 def _pruned(fit: Network) -> Network:
-    """Wald's test says which flows to try without, a third at a time; the refit decides."""
+    """Try without the flows that Wald's test finds idle, or else without fewer of them. The refit decides."""
     needed: set[Flow] = set()
-    while True:
-        place, worth = {flow: k for k, flow in enumerate(fit.flows)}, {}
-        covariance = inverse(fit.gram) * fit.scatter
-        for flow in set(_optional(fit)) - needed:
-            own = [place[part] for part in _with_losses([flow]) if fit.values[place[part]]]
-            worth[flow] = fit.values[own] @ np.linalg.lstsq(covariance[np.ix_(own, own)], fit.values[own])[0]
-        cheap = sorted((worth[flow], flow) for flow in worth if worth[flow] < 2 * price(fit.signal.count))
-        if not (batch := [flow for _, flow in cheap]):
-            return fit
-        while True:
-            batch = batch[: (len(batch) + 2) // 3]
-            if cost(fewer := _without(fit, batch)) < cost(fit):
-                fit = fewer
-                break
+    while batch := _idle(fit, needed):
+        while not cost(fewer := _without(fit, batch)) < cost(fit):
             if len(batch) == 1:
                 needed.update(batch)
                 break
+            batch = batch[: len(batch) // 2]
+        else:
+            fit = fewer
+    return fit
+
+
+def _idle(fit: Network, needed: Collection[Flow]) -> list[Flow]:
+    """The flows that are not worth their price, to first order, each once those before it are gone."""
+    place = {flow: k for k, flow in enumerate(fit.flows)}
+    flows, found = [flow for flow in optional(fit) if flow not in needed], []
+    free = (fit.values > 0) | ~fit.terms.between
+    values, covariance = fit.values.copy(), np.zeros(fit.gram.shape)
+    covariance[np.ix_(free, free)] = inverse(fit.gram[np.ix_(free, free)]) * fit.scatter
+    parts = np.array([[place[flow], place[flow._replace(loss=True)]] for flow in flows], np.intp).reshape(
+        -1, 2
+    )
+    while flows:
+        worth = np.max(values[parts] ** 2 / np.diag(covariance)[parts].clip(1e-100), axis=1)
+        if worth[weakest := int(worth.argmin())] > price(fit.signal.count):
+            break
+        for k in {k for k in parts[weakest] if covariance[k, k] > 0}:
+            gain = covariance[k] / covariance[k, k]
+            values -= gain * values[k]
+            covariance -= np.outer(gain, covariance[k])
+        found.append(flows.pop(weakest))
+        parts = np.delete(parts, weakest, axis=0)
+    return found

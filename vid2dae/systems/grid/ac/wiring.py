@@ -14,7 +14,10 @@ from vid2dae.systems.grid.ac.search import (
     OwnBalances,
     cost,
     grown,
+    indispensable,
+    misfit,
     nearby,
+    optional,
     pairs,
     polished,
     rival,
@@ -30,11 +33,13 @@ from vid2dae.systems.grid.odds import CLEAR, HIDDEN, SURE, by_chance, price
 
 @dataclass(frozen=True)
 class Rival:
-    """Another network, as its difference from the best."""
+    """Another network, as its difference from the best. If not `pruned`, it is at least so far behind."""
 
     behind: float
     without: frozenset[Flow]
     added: frozenset[Flow]
+    pruned: bool
+    decisive: bool  # whether being behind rules it out
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ def find_wiring(signal: Signal, nodes: Sequence[int]) -> Wiring:
     sourced, more = _contested(polished(sourced))
     if _excess(sourced) or not sourced.lines >= judged.sure:
         return judged
-    whole = _judged(sourced, more | rivals, nodes, fit)
+    whole = _judged(sourced, more | rivals, nodes)
     return replace(
         whole, limit=max(whole.limit, judged.limit), open_=whole.open_ | judged.open_, sourced=True
     )
@@ -114,8 +119,7 @@ def _best(signal: Signal) -> Network:
     own, limit = OwnBalances.of(signal), by_chance(2 * signal.data.shape[1], signal.count)
     heeded = own.misfit < limit * max(np.quantile(own.misfit, 0.25), 1)
     fit = trimmed(own.network(signal, heeded).fitted())
-    fit = grown(_with_gains(fit))
-    fit = polished(_with_gains(fit))
+    fit = polished(_with_gains(grown(fit)))
     while fit.misfit.max() > limit * max(np.median(fit.misfit[fit.heeded]), 1) and fit.heeded.sum() > 2:
         heeded = fit.heeded & (fit.misfit < fit.misfit.max())
         seen = np.append(heeded, np.zeros(signal.count, bool))
@@ -129,12 +133,12 @@ def _best(signal: Signal) -> Network:
 def _with_gains(fit: Network) -> Network:
     """With an error in each meter's gain, if the fit needs that: four more constants for each node."""
     count = fit.signal.count
-    if fit.terms.is_gain.any() or not _excess(fit):
+    if not _excess(fit):
         return fit
     errors = [Flow(i, i + count) for i in np.flatnonzero(fit.heeded & ~fit.signal.passive).tolist()]
     errors += [Flow(i, i, True) for i in np.flatnonzero(fit.heeded).tolist()]
     wider = trimmed(widened(fit, errors).fitted())
-    return wider if cost(wider) + price(count) * fit.heeded.sum() < cost(fit) else fit
+    return wider if cost(wider) < cost(fit) else fit
 
 
 def _with_machines(fit: Network) -> Network:
@@ -149,24 +153,44 @@ def _with_machines(fit: Network) -> Network:
     return starts[-1]
 
 
-def _contested(fit: Network) -> tuple[Network, dict[Flow, Network]]:
-    """The best network without each line in turn. If that is better, it takes over."""
-    rivals: dict[Flow, Network] = {}
-    for _ in range(ROUNDS):
-        errors = dict(zip(fit.flows, np.diag(inverse(fit.gram)) / (fit.values**2).clip(1e-300), strict=True))
-        contested = [line for line in fit.lines if fit.open_pairs[line.i, line.j]]
-        for line in sorted(contested, key=lambda line: (-errors[line], line)):
-            if line not in rivals:
-                rivals[line] = rival(fit, line)
-            if cost(rivals[line]) < cost(fit) - 1:
-                fit, rivals = polished(rivals[line]), {}
+def _contested(fit: Network) -> tuple[Network, dict[Flow, Rival]]:
+    """The best network without each line or shunt in turn. If that is better, it takes over.
+
+    Most lines are needed however many others there are. A network with more lines can do without some, and
+    then its price decides. But if that is so of most lines, the data cannot tell sparse networks apart.
+    """
+    for attempt in range(ROUNDS):
+        contested = [flow for flow in optional(fit) if fit.open_pairs[flow.i, flow.j]]
+        others = {flow: rival(fit, flow) for flow in contested}
+        behind = {
+            flow: misfit(other) - misfit(fit) - price(fit.signal.count) for flow, other in others.items()
+        }
+        order = sorted(contested, key=behind.__getitem__)
+        spare = [flow for flow in order if behind[flow] < SURE]
+        settled, better = len(fit.lines.intersection(spare)) <= len(fit.lines) / 2, None
+        for flow in spare if settled and spare else order[:1]:
+            others[flow] = polished(others[flow], [flow])
+            if cost(others[flow]) < cost(fit) - 1 and attempt < ROUNDS - 1 and (settled or attempt < 2):
+                better = polished(others[flow])
                 break
-        else:
+            behind[flow] = cost(others[flow]) - cost(fit)
+        if better is None:
             break
-    if rivals:  # the runner-up is worth showing, however far behind
-        line = min(sorted(rivals), key=lambda line: cost(rivals[line]))
-        rivals[line] = polished(rivals[line], [line])
-    return fit, rivals
+        fit = better
+    shown = spare if settled and spare else order[:1]
+    decisive = (
+        set(contested) if settled else indispensable(fit, fit.lines.intersection(contested).difference(spare))
+    )
+    return fit, {
+        flow: Rival(
+            behind[flow],
+            fit.lines - other.lines,
+            other.lines - fit.lines,
+            flow in shown,
+            flow in decisive,
+        )
+        for flow, other in others.items()
+    }
 
 
 def _excess(fit: Network) -> float:
@@ -174,28 +198,25 @@ def _excess(fit: Network) -> float:
     return float(np.sqrt(fit.chi_square / freedom)) if fit.chi_square > by_chance(freedom) * freedom else 0.0
 
 
-def _judged(
-    fit: Network, rivals: Mapping[Flow, Network], nodes: Sequence[int], earlier: Network | None = None
-) -> Wiring:
-    """A line is sure if any network without it is far behind, and its strength is known.
-
-    `rivals` of another kind than the fit are those of the `earlier` fit.
-    """
+def _judged(fit: Network, rivals: Mapping[Flow, Rival], nodes: Sequence[int]) -> Wiring:
+    """A line is sure if any network without it is far behind, and its strength is known."""
     count, excess = fit.signal.count, _excess(fit)
     # An error beyond the noise does not average out, so it counts for one draw at each node.
     worth = min(count / fit.size, 1) if excess else 1.0
-    found = {}
-    for line, other in rivals.items():
-        best = fit if type(other) is type(fit) or earlier is None else earlier
-        found[line] = Rival(
-            (cost(other) - cost(best)) * worth, best.lines - other.lines, other.lines - best.lines
-        )
-    close = [each for each in found.values() if each.behind < SURE]
-    free = fit.fitted(signed=False)
+    found = {flow: replace(each, behind=each.behind * worth) for flow, each in rivals.items()}
+    close = {flow: each for flow, each in found.items() if each.behind < SURE or not each.decisive}
+    errors = np.sqrt(np.abs(np.diag(inverse(fit.gram))) * fit.scatter / worth)
+    firm = {
+        flow
+        for flow, value, error in zip(fit.flows, fit.values, errors, strict=True)
+        if value > CLEAR * error
+    }
+    sure = (fit.lines & firm & found.keys()).difference(
+        close, *(each.without for each in close.values() if each.pruned)
+    )
+    # A shunt conductance too small to earn its place could still move the lines, so the errors allow for all.
+    free = widened(fit, (Flow(i, i) for i in np.flatnonzero(fit.heeded).tolist())).fitted(signed=False)
     covariance = inverse(free.gram) * free.scatter / worth
-    scores = dict(zip(free.flows, free.values / np.sqrt(np.abs(np.diag(covariance))), strict=True))
-    sure = {line for line in fit.lines if line in found and scores[line] > CLEAR}
-    sure = sure.difference(*(each.without for each in close))
 
     undisturbed = fit.signal.passive & fit.heeded
     absent = pairs(fit.open_pairs & nearby(fit.signal) & ~_reach(fit, undisturbed))
@@ -208,7 +229,10 @@ def _judged(
         for pair, ceiling in zip(absent, ceilings, strict=True)
         if ceiling > weakest[[pair.i, pair.j]].max()
     ]
-    doubted += [*(fit.lines - sure), *(line for each in close for line in each.added)]
+    doubted += [
+        *(fit.lines - sure),
+        *(line for each in close.values() if each.pruned for line in each.added),
+    ]
     open_ = _ends(doubted, count) | np.isinf(weakest)
     if fit.heeded.all() and np.isinf(hops(fit.lines, count)).any() and not open_.any():
         open_[:] = True
@@ -221,7 +245,10 @@ def _judged(
         unexplained=frozenset(np.compress(~fit.heeded, nodes).tolist()),
         undisturbed=frozenset(np.compress(undisturbed, nodes).tolist()),
         open_=frozenset(np.compress(open_, nodes).tolist()),
-        rivals=sorted({(r.without, r.added): r for r in found.values()}.values(), key=lambda r: r.behind),
+        rivals=sorted(
+            {r for r in found.values() if r.pruned and r.without | r.added},
+            key=lambda r: (r.behind, sorted(r.without)),
+        ),
         excess=excess,
         miscalibrated=bool(fit.terms.is_gain.any()),
         limit=float(ceilings.max(initial=0)),
