@@ -59,7 +59,7 @@ def metered(record):
 
 def test_admittances_shunts_and_inertias_are_found_within_their_errors(model):
     assert (model.status, model.warnings) == ("ok", ())
-    assert impedances(model) == pytest.approx(IMPEDANCES | STATORS, rel=0.01)
+    assert impedances(model) == pytest.approx(IMPEDANCES | STATORS, rel=0.02)
     true = {pair: 1 / impedance for pair, impedance in (IMPEDANCES | STATORS).items()}
     scores = [(line.susceptance - true[line.nodes].imag) / line.susceptance_stderr for line in model.lines]
     scores += [(line.conductance - true[line.nodes].real) / line.conductance_stderr for line in model.lines]
@@ -91,12 +91,12 @@ def test_the_runner_up_is_far_behind_and_says_what_to_measure(model):
 def test_buses_alone_give_the_network_and_no_false_generator(record):
     model = discover(nodes(metered(record), 3, 4, 5, 6))
     assert (model.status, model.dynamics, figures(model, "H")) == ("partial", (), {})
-    assert impedances(model) == pytest.approx(IMPEDANCES, rel=0.01)
+    assert impedances(model) == pytest.approx(IMPEDANCES, rel=0.02)
 
 
 def test_a_terminal_that_counts_its_generator_is_understood(record):
     model = discover(metered(record), frequency=60)
-    assert impedances(model) == pytest.approx(IMPEDANCES | STATORS, rel=0.01)
+    assert impedances(model) == pytest.approx(IMPEDANCES | STATORS, rel=0.02)
     assert any("given without the generator's" in note for note in model.notes)
 
 

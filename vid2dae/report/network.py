@@ -40,13 +40,14 @@ def plot_network(model: Model, *, ax: Axes | None = None) -> Axes:
     for i, j in fed:
         joined[i, j] = joined[j, i] = True
     places = layout(joined)
-    ax.add_collection(LineCollection([places[[i, j]] for i, j in fed], linestyles=":", colors="#999"))
     ends = np.argwhere(np.triu(strength))
     widths = 0.4 + 3 * np.sqrt(strength[tuple(ends.T)] / (strength.max() or 1))
     numbered = len(places) <= MOST_NUMBERED
     ax.add_collection(
         LineCollection(list(places[ends]), linewidths=widths / (1 if numbered else 3), colors="#999")
     )
+    for i, j in fed:
+        ax.plot(*places[[i, j]].T, ":", color="#999", zorder=1)
     orders = {motion.variable: motion.order for motion in model.dynamics}
     orders |= {quantity.of: 2 for quantity in model.quantities if quantity.name == "H"}
     doubts = {rule.solves_for: rule.doubtful for rule in model.constraints}
