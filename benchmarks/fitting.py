@@ -21,6 +21,7 @@ import vid2dae
 
 # SciPy is stopped after this many evaluations of the rates, some seconds' worth, and counts as wrong.
 MOST_EVALUATIONS = 400_000
+NEAR = 1.02
 
 
 @dataclass
@@ -212,7 +213,7 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     ways = {
-        "SciPy, near guess": (by_scipy, 1.02),
+        "SciPy, near guess": (by_scipy, NEAR),
         "SciPy, far guess": (by_scipy, 10),
         "vid2dae, far guess": (by_vid2dae, 10),
         "vid2dae, no guess": (by_vid2dae, None),
@@ -224,7 +225,8 @@ def main():
         allowed, cells, misled = tolerances(problem, clean), [], 0
         for method, factor in ways.values():
             right, seconds = 0, []
-            for draw in range(args.draws):
+            is_brief = factor == NEAR or len(problem.t) > 10_000  # these are there for their times
+            for draw in range(min(args.draws, 3) if is_brief else args.draws):
                 rng = np.random.default_rng([args.seed, draw])
                 noisy = clean + problem.noise * clean.std(axis=0) * rng.normal(size=clean.shape)
                 table = pd.DataFrame({"t": problem.t, **dict(zip(problem.columns, noisy.T, strict=True))})
@@ -235,7 +237,7 @@ def main():
                 seconds.append(time.process_time() - before)
                 right += (is_right := bool(np.all(np.abs(found / true - 1) < allowed)))
                 misled += is_ok and not is_right
-            cells.append(f"{right} in {np.median(seconds):.2f} s")
+            cells.append(f"{right}/{len(seconds)} in {np.median(seconds):.2f} s")
         print(f"| {name} | {' | '.join(cells)} | {misled} |", flush=True)
 
 

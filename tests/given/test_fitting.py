@@ -66,9 +66,9 @@ def test_chaos_is_fitted_from_one_of_its_three_states(measured):
 
 
 def test_a_long_record_keeps_the_precision_of_all_its_rows(measured):
-    table = measured(lambda _, y: -y / 2, [5], np.linspace(0, 6, 40_000), "S", 0.03)
+    table = measured(lambda _, y: -y / 2, [5], np.linspace(0, 6, 40_000), "S", 0.1)
     model = vid2dae.fit(table, "S' = -k*S")
-    assert right(model, 0.001, k=0.5) and model.runs[0].samples == 40_000
+    assert right(model, 0.002, k=0.5) and model.runs[0].samples == 40_000
 
 
 def test_an_unmeasured_complex_takes_the_physical_root_of_its_constraint(measured):

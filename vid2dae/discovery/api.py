@@ -56,6 +56,10 @@ def discover(
 
     Raises:
         InputError: the data or an option cannot be used.
+
+    Example:
+        >>> model = vid2dae.discover("reservoir.csv", inputs="rain")
+        >>> print(model)
     """
     request = checked_request(
         system=system,

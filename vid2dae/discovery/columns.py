@@ -59,7 +59,8 @@ def with_named(
     if is_named and read.summary[-1].endswith("ignored nothing"):
         return series
     wide = _only(read.data, options, ["*"])
-    if not is_named and not named(wide).isdisjoint(wide.names):  # its columns were taken for runs
+    is_folded = wide.run_count < series.run_count  # its columns were taken for runs
+    if is_folded and not is_named and not named(wide).isdisjoint(wide.names):
         return wide
     if not (np.array_equal(wide.t, series.t) and np.array_equal(wide.run, series.run)):
         return series

@@ -61,6 +61,9 @@ class Model(Contents):
         Returns:
             Columns `run` (if there are several), `t`, the measured variables, then the coordinates
             and their velocities. If the solution cannot be continued, later rows are NaN, with a warning.
+
+        Example:
+            >>> model.simulate(duration=24, inputs={"Dose": 5})
         """
         from vid2dae.model.scenario import simulate
 

@@ -1,6 +1,6 @@
 """The verdict on a user's law, with the parameters that the data cannot fix or tell apart."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -48,7 +48,7 @@ def explained(outcome: Outcome, build: Callable[[Verdict], Model], named: tuple[
         return None
     shown = replace(verdict, fault=Fault.MISSES, miss=LOST) if verdict.is_hopeless else verdict
     model, finding = build(shown), _released(verdict, outcome, named)
-    lacking = [] if verdict.fault is Fault.NO_SIGNAL else list(_shortfalls(finding, outcome.sizes))
+    lacking = [] if verdict.fault is Fault.NO_SIGNAL else list(_shortfalls(finding, outcome))
     rivals = [] if lacking else list(_other_minima(outcome, named))
     reasons = [*_faults(verdict, bool(lacking)), *(each.message for each in lacking)]
     if rivals and (rivals[0].score or 0) < CLOSE:
@@ -97,9 +97,9 @@ def _released(verdict: Verdict, outcome: Outcome, named: tuple[str, ...]) -> Fin
     return Finding(replace(verdict, ranking=ranking, covariance=covariance), np.arange(0), named=named)
 
 
-def _shortfalls(finding: Finding, sizes: Mapping[str, float]) -> Iterator[_Shortfall]:
+def _shortfalls(finding: Finding, outcome: Outcome) -> Iterator[_Shortfall]:
     """Each group of parameters that can change together, or one alone, with no effect that the data show."""
-    fit, covariance = finding.fit, finding.verdict.covariance
+    fit, covariance, sizes = finding.fit, finding.verdict.covariance, outcome.sizes
     for name in (name for name in finding.named if name not in fit.system.free):
         yield _Shortfall((name,), f"{name} has no effect on anything that is measured")
     errors = np.sqrt(np.abs(np.diag(covariance)))
@@ -109,7 +109,7 @@ def _shortfalls(finding: Finding, sizes: Mapping[str, float]) -> Iterator[_Short
         if name in finding.named and not errors[j] < _LOOSE * max(abs(fit[name]), sizes.get(name, 0) / 2)
     ]
     linked = np.abs(np.nan_to_num(covariance / np.outer(errors, errors))) > _TOGETHER
-    unknown = [name for name in _unmeasured(finding) if name not in fit.system.initial]
+    unknown = [name for name in outcome.unmeasured if name not in fit.system.initial]
     starts = f"give the start of {_listed(unknown)} with --initial, or " if unknown else ""
     while loose:
         group = loose[:1]
@@ -138,8 +138,7 @@ def _fixed_combination(finding: Finding, first: str, second: str) -> parts.Quant
 
 
 def _other_minima(outcome: Outcome, named: Sequence[str]) -> Iterator[parts.Alternative]:
-    fit = outcome.ranking[0].fit
-    hidden = [name for name in fit.system.dynamics if name not in fit.system.observed]
+    fit, hidden = outcome.ranking[0].fit, outcome.unmeasured
     for rival in (rival for rival in outcome.ranking[1:] if rival.behind < 2 * CLOSE):
         values = ", ".join(f"{name} = {rival.fit[name]:.3g}" for name in named)
         advice = (
@@ -148,10 +147,6 @@ def _other_minima(outcome: Outcome, named: Sequence[str]) -> Iterator[parts.Alte
             else assembly.where_they_part(fit, rival.fit)
         )
         yield parts.Alternative(assembly.equations(rival.fit), f"That is {values}. {advice}", rival.behind)
-
-
-def _unmeasured(finding: Finding) -> list[str]:
-    return [name for name in finding.fit.system.dynamics if name not in finding.fit.system.observed]
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -26,6 +26,8 @@ from vid2dae.systems.options import Options
 
 # A start may be given for a time this many lengths of its run before the first row.
 _EARLIEST = 3.0
+# States and parameters together. The time grows as the cube of their number.
+_MOST_UNKNOWNS = 300
 
 
 @dataclass(frozen=True)
@@ -123,6 +125,11 @@ def stated(given: Given, series: TimeSeries, options: Options) -> tuple[System, 
     declared |= {derivative_of(name)[0] for each in starts for name in names_in(each.left)} & given.states
     notes = list(doubts([*given.statements, *given.starts], names, declared))
     system = posed([each for each in given.statements if each.time is None], starts, names)
+    if len(system.states) + len(system.parameters) > _MOST_UNKNOWNS:
+        raise InputError(
+            f"the equations have {len(system.states)} states and {len(system.parameters)} parameters, "
+            f"and a fit takes {_MOST_UNKNOWNS} in all; write numbers for the parameters that you know"
+        )
     for name in (name for name in given.guesses if name not in system.parameters):
         is_state = name in system.states
         hint = (

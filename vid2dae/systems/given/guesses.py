@@ -11,12 +11,17 @@ from vid2dae.engine.system import System
 from vid2dae.series import Array, Mask
 from vid2dae.systems.given import sizes, sketch
 from vid2dae.systems.given.matching import Matching
+from vid2dae.systems.given.text import derivative_of
 
 # Starts in one draw, and the steps of Levenberg-Marquardt that each may take.
 _STARTS, _STEPS = 24, 30
+# Derivatives that are held at once (160 MB). A large network gets fewer starts.
+_MOST_CELLS = 20_000_000
 # Where Newton's method starts for an unmeasured algebraic variable in each draw, over its natural size.
 # The root nearest zero comes first, as that is the one that a complex or a current has.
 _ROOTS = (0.02, 1.0, -1.0)
+# A twin is worth fitting unless it matches this many times worse than the best guess.
+_TWIN = 30.0
 # A combination of parameters has no effect if its share of the Gram matrix is rounding error.
 _NO_EFFECT = 1e-13
 
@@ -51,7 +56,7 @@ class Guesser:
         paces = [
             self._known[f"{name}_dot"] / size for name, size in zip(columns, samples.spread, strict=True)
         ]
-        pace = float(np.median(paces)) + 1 / (samples.step * samples.longest)
+        pace = self._pace = float(np.median(paces)) + 1 / (samples.step * samples.longest)
         self._waves = sizes.frequencies(matching.system)
         tones = sketch.peaks(samples, self._table, 4) if self._waves else [pace]
         self._centres = [self._natural(self._known, pace, tone) for tone in tones]
@@ -62,10 +67,16 @@ class Guesser:
         """The distinct minima that one draw of starts leads to, best first."""
         roots = self._roots(seed)
         u, by_factors = self._starts(np.random.default_rng(seed), is_first=seed == 0)
-        cost = self._descended(u, by_factors, roots) if self._names else np.zeros(1)
+        count = max(_MOST_CELLS // self._matching.cells, 2)
+        u, by_factors = u[:count], by_factors[:count]
+        cost, twin = self._descended(u, by_factors, roots) if self._names else (np.zeros(1), None)
+        order = np.argsort(cost)[: np.isfinite(cost).sum()]
+        entries = [(u[i], cost[i]) for i in order]
+        if twin and entries and twin[1] < _TWIN * entries[0][1]:  # matching is hard on a fast measured state
+            entries.insert(1, (twin[0], entries[0][1]))
         found: list[Guess] = []
-        for i in np.argsort(cost)[: np.isfinite(cost).sum()]:
-            guess = Guess(dict(zip(self._names, u[i].tolist(), strict=True)), float(cost[i]), roots)
+        for values, own in entries:
+            guess = Guess(dict(zip(self._names, values.tolist(), strict=True)), float(own), roots)
             found += [guess] * all(self.differ(guess, other) for other in found)
         return found
 
@@ -149,6 +160,16 @@ class Guesser:
         unknown = [*system.parameters, *self._matching.hidden, *self._algebraic]
         return sizes.natural_sizes(system, unknown, known, pace, tone)
 
+    def _like_rates(self) -> list[tuple[int, int]]:
+        """The pairs of parameters in whose units the time has the same power, other than zero."""
+        faster = {name: size * np.e ** derivative_of(name)[1] for name, size in self._known.items()}
+        before, after = (
+            self._natural(known, self._pace * factor, self._pace * factor)
+            for known, factor in ((self._known, 1), (faster | {"t": faster["t"] / np.e}, np.e))
+        )
+        powers = [round(np.log(after[name] / before[name])) for name in self._matching.system.parameters]
+        return [(i, j) for i, j in combinations(range(len(powers)), 2) if powers[i] == powers[j] != 0]
+
     def _roots(self, seed: int) -> dict[str, float]:
         return {name: _ROOTS[seed % len(_ROOTS)] * self.sizes[name] for name in self._algebraic}
 
@@ -172,14 +193,17 @@ class Guesser:
                 u[1:5, j] = self._guesses[name] or 1e-3 * u[1:5, j]
         return u, is_divisor | is_unsigned | ~is_free
 
-    def _descended(self, u: Array, by_factors: Mask, roots: Mapping[str, float]) -> Array:
-        """Move all the starts in place to their nearest minima, and return their costs."""
+    def _descended(
+        self, u: Array, by_factors: Mask, roots: Mapping[str, float]
+    ) -> tuple[Array, tuple[Array, float] | None]:
+        """Move all the starts in place to their nearest minima. Gives their costs, and the best twin."""
+        twin = None
         cost, gram = self._matching.normal(u, roots)
         moving, damping, age = np.isfinite(cost), np.full(len(u), 1e-2), np.zeros(len(u))
-        pairs = list(combinations(range(len(self._matching.system.parameters)), 2))[: len(u) // 2]
+        pairs = self._like_rates()[: len(u) // 2] if self.hidden else []
         swapped = np.zeros(u.shape, bool)  # these wait for the others to adapt, while their age is negative
         for count in range(_STEPS):
-            if self._matching.hidden and pairs and (count == _STEPS // 5 or not moving.any()):
+            if pairs and (count == _STEPS // 5 or not moving.any()):
                 # Unmeasured states often leave a twin, in which two rates have changed places.
                 worst = np.argsort(-cost)[: len(pairs)]
                 u[worst], by_factors[worst] = u[np.argmin(cost)], True
@@ -206,5 +230,8 @@ class Guesser:
             moving[at[age[at] < 0]] = True
             # A start that is still far behind after many steps is given up.
             moving &= (age < 0) | (cost <= cost.min() * (1 + 1e4 / 2**age) + 1e-4)
+            if len(ready := np.flatnonzero(age == -1)):
+                i = ready[np.argmin(cost[ready])]
+                twin = u[i].copy(), float(cost[i])
             age += 1
-        return cost
+        return cost, twin

@@ -34,6 +34,7 @@ class Matching:
         columns: the time, the inputs, and the data with their derivatives, without gaps.
         hidden: the states that no column shows.
         unknowns: the parameters, then the hidden states whose start is not given.
+        cells: about how many derivatives one start takes.
         pinned: the parameters that a given start of a measured state bears on, which is not matched.
     """
 
@@ -61,6 +62,7 @@ class Matching:
         self._sharpness: dict[str, float] = {}
         self._rows = self._stretches()
         self._lift(self.system)
+        self.cells = 2 * self._rows.size * len(system.states) * (len(system.states) + len(loose))
 
     def path(self, values: Array, roots: Mapping[str, float], sizes: Mapping[str, float]) -> Array:
         """(n, d) the original states at every row. One that blows up stays at its natural size."""

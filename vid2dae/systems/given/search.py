@@ -40,12 +40,14 @@ class Outcome:
 
     Attributes:
         sizes: each parameter's natural size.
+        unmeasured: the states that are no column.
         symmetries: moves of the parameters, by name, that change nothing that is measured. In the fits,
             one parameter is held for each.
     """
 
     ranking: list[Ranked]
     sizes: Mapping[str, float]
+    unmeasured: tuple[str, ...] = ()
     symmetries: tuple[Mapping[str, float], ...] = ()
 
 
@@ -68,7 +70,8 @@ def search(system: System, samples: Samples, guesses: Mapping[str, float]) -> Ou
         close = [entry.fit for entry in ranking if entry.behind < 2 * CLOSE]
         ranking = _ranked([_in_full(fit, samples) for fit in close], guesser, guesses)
     values = {name: ranking[0].fit[name] for name in loose}
-    return Outcome(ranking, whole.sizes, whole.symmetries(values, len(held)) if held else ())
+    unmeasured = tuple(name for name in system.dynamics if name not in system.observed)
+    return Outcome(ranking, whole.sizes, unmeasured, whole.symmetries(values, len(held)) if held else ())
 
 
 def whole_runs(fit: Fit) -> Fit:
