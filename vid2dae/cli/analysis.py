@@ -11,7 +11,8 @@ from vid2dae.cli.shared import checked_output, checked_overlay, named_output, ov
 from vid2dae.cli.track_options import save_candidates
 from vid2dae.discovery.request import Request
 from vid2dae.errors import InputError
-from vid2dae.outputs import is_stream
+from vid2dae.outputs import atomic, is_stream
+from vid2dae.systems.progress import showing
 
 if TYPE_CHECKING:
     from vid2dae.discovery.columns import Measured
@@ -25,9 +26,10 @@ class Outputs:
     json: Path | None = None
     report: Path | None = None
     overlay: Path | None = None
+    sbml: Path | None = None
 
     def paths(self) -> list[Path]:
-        return [path for path in (self.json, self.report, self.overlay) if path]
+        return [path for path in (self.json, self.report, self.overlay, self.sbml) if path]
 
     def named_after(self, source: Path) -> Outputs:
         """With a file name in each folder."""
@@ -35,10 +37,11 @@ class Outputs:
             self.json and named_output(self.json, source.with_suffix(".json")),
             self.report and named_output(self.report, source.with_suffix(".html")),
             self.overlay and named_output(self.overlay, overlay_name(source)),
+            self.sbml and named_output(self.sbml, source.with_suffix(".xml")),
         )
 
     def check(self, source: Path, *, force: bool, inputs: Sequence[Path]) -> None:
-        for given, suffix in ((self.json, ".json"), (self.report, ".html")):
+        for given, suffix in ((self.json, ".json"), (self.report, ".html"), (self.sbml, ".xml")):
             if given:
                 checked_output(given, source.with_suffix(suffix), force=force, inputs=inputs)
         if self.overlay:
@@ -49,7 +52,7 @@ class Outputs:
             checked_overlay(self.overlay, source, force=force, inputs=inputs)
         paths = self.named_after(source).paths()
         if len({path.resolve() for path in paths}) < len(paths):
-            raise InputError("--json, --report and --overlay must each name a different file")
+            raise InputError("--json, --report, --sbml and --overlay must each name a different file")
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,8 @@ class Analysis:
     def search(self, inputs: Measured) -> Model:
         from vid2dae.discovery.search import search
 
-        model = search(inputs, self.request, self.options)
+        with showing(self.progress):
+            model = search(inputs, self.request, self.options)
         return replace(model, provenance={**model.provenance, "command": self.command})
 
     def save_pictures(self, inputs: Measured) -> list[str]:
@@ -93,6 +97,9 @@ class Analysis:
             from vid2dae.report import write_report
 
             write_report(model, self.outputs.report)
+        if self.outputs.sbml and model.dynamics:
+            with atomic(self.outputs.sbml) as draft:
+                draft.write_text(model.to_sbml(), encoding="utf-8")
         if self.outputs.overlay:
             from vid2dae.discovery.footage import simulated_positions
             from vid2dae.video import write_overlay

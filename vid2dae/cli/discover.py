@@ -69,6 +69,9 @@ def analysis_options(title: str, helps: Mapping[str, str | None]) -> Callable[[C
             click.option(
                 "--report", type=OUTPUT, metavar="OUT.html", help="Write a page with the equations and plots."
             ),
+            click.option(
+                "--sbml", type=OUTPUT, metavar="OUT.xml", help="Write first-order equations as SBML."
+            ),
             overlay_option("Write the video with the simulated model drawn on. [default: NAME-overlay.mp4]"),
             force_option,
         ),
@@ -112,7 +115,7 @@ def analyse(ctx: click.Context, kind: type[Request], values: dict[str, Any]) -> 
         sources=tuple(dict.fromkeys(sources)),
         request=checked_request(kind, **{part.name: values.pop(part.name) for part in fields(kind)}),
         options={**with_paths(take_track_options(values)), **take_table_options(values)},
-        outputs=Outputs(values.pop("json"), values.pop("report"), values.pop("overlay")),
+        outputs=Outputs(values.pop("json"), values.pop("report"), values.pop("overlay"), values.pop("sbml")),
         command=command_line("vid2dae", *ctx.obj),
     )
     if each or values["each_run"]:

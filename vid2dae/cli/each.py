@@ -72,7 +72,7 @@ def discover_each(
         summary, DEFAULT_SUMMARY, force=force or (resume and earlier is not None), inputs=whole.files_read
     )
     outputs = whole.outputs
-    batch.make_folders({"--json": outputs.json, "--report": outputs.report, "--overlay": outputs.overlay})
+    batch.make_folders({f"--{name}": path for name, path in vars(outputs).items()})
 
     table = Summary(path)
     whole = replace(whole, progress=not cluster and (jobs or 1) == 1)

@@ -20,7 +20,21 @@ from vid2dae.outputs import check_writable, is_stream
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 # Suffixes that promise a format. Another program would fail on a file of ours that broke the promise.
-FORMATS = {".avi", ".csv", ".html", ".json", ".mkv", ".mov", ".mp4", ".pdf", ".png", ".webm", ".xls", ".xlsx"}
+FORMATS = {
+    ".avi",
+    ".csv",
+    ".html",
+    ".json",
+    ".mkv",
+    ".mov",
+    ".mp4",
+    ".pdf",
+    ".png",
+    ".webm",
+    ".xls",
+    ".xlsx",
+    ".xml",
+}
 
 
 class Exit(IntEnum):

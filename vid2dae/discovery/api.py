@@ -10,6 +10,7 @@ from vid2dae.discovery.request import FitRequest, Request, checked_request
 from vid2dae.discovery.search import read, search
 from vid2dae.errors import Vid2daeWarning
 from vid2dae.model import Model
+from vid2dae.systems.progress import showing
 
 
 def discover(
@@ -47,7 +48,7 @@ def discover(
         frequency: for a grid, the nominal frequency in Hz.
         rename: for a grid, columns to take as `phi_i`, `omega_i`, `P_i` or `Q_i`.
         case: for a grid, a MATPOWER file to compare the lines with.
-        progress: whether to show a progress bar while a video is tracked.
+        progress: whether to show the progress of tracking and of a long search.
         **reading_options: any option of `track` for videos, and of `read` for tables.
 
     Returns:
@@ -98,7 +99,7 @@ def fit(
         guess: first guesses of some parameters, in the data's own units.
         initial: states whose value at the start of each run is known, as a number or as an expression in
             parameters and inputs. The other starts are fitted for each run.
-        progress: whether to show a progress bar while a video is tracked.
+        progress: whether to show the progress of tracking and of a long search.
         **options: those of `discover`, such as `inputs`, `algebraic` and `states`.
 
     Returns:
@@ -119,7 +120,9 @@ def fit(
 
 
 def _analysed(data: Any, request: Request, reading_options: Mapping[str, Any], progress: bool) -> Model:
-    model = search(read(data, request, reading_options, progress=progress), request, reading_options)
+    inputs = read(data, request, reading_options, progress=progress)
+    with showing(progress):
+        model = search(inputs, request, reading_options)
     for message in model.warnings:
         warnings.warn(message, Vid2daeWarning, stacklevel=3)
     return model

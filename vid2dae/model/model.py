@@ -96,6 +96,12 @@ class Model(Contents):
             )
         return latex.aligned(list(self._statements(notation)))
 
+    def to_sbml(self) -> str:
+        """First-order equations as an SBML document, with their reactions if they have a scheme."""
+        from vid2dae.model.sbml import to_sbml
+
+        return to_sbml(self)
+
     def coupling_matrix(self) -> "pd.DataFrame":
         """A grid's line strengths as a symmetric table, with node numbers for rows and columns."""
         import pandas as pd

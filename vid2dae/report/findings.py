@@ -10,6 +10,7 @@ from vid2dae.expr.parser import read
 from vid2dae.expr.tree import names_in
 from vid2dae.model import Model, statements
 from vid2dae.model.parts import Constraint, Equation, Invariant, Line, Quantity
+from vid2dae.model.reactions import scheme
 
 # More runs or values than this are summed up, not listed.
 MOST_LISTED = 6
@@ -54,6 +55,7 @@ def findings(model: Model, notation: Notation) -> dict[str, list[Row]]:
             for q in model.coordinates
         ],
         "Lines": [Row(text=_line(line, plain)) for line in model.lines],
+        "Scheme": [Row(text=step.arrow(plain), aside=f"at {step.law(plain)}") for step in scheme(model)],
         "Dynamics": _equations(model.dynamics, notation),
         "Reduced": _equations(reduced, notation),
         "Measured": [Row(pieces) for pieces in statements.readings(model, notation)],

@@ -13,11 +13,13 @@ from matplotlib.figure import Figure
 
 from vid2dae.expr.notation import Notation
 from vid2dae.model import Model
+from vid2dae.model.reactions import scheme
 from vid2dae.report.axes import axis_label
 from vid2dae.report.excerpt import chosen_names, close_up
 from vid2dae.report.motion import plot_fit, plot_phase, plot_residuals, plottable, trace_of
 from vid2dae.report.network import plot_network
 from vid2dae.report.scene import markers, plot_track
+from vid2dae.report.scheme import key, plot_scheme
 from vid2dae.report.spectrum import plot_condition, plot_spectrum
 
 # Inches: the text width of an A4 or Letter page.
@@ -66,6 +68,10 @@ def _figures(model: Model) -> Iterator[tuple[str, Figure, list[str]]]:
         figure, (ax,) = _panels(1, 1, 3.2 if len(model.lines) < 12 else 5.2)
         plot_network(model, ax=ax)
         yield "Network", figure, [NETWORK]
+    if len(reactions := scheme(model)) > 1:
+        figure, (ax,) = _panels(1, 1, min(0.6 + 0.45 * len(reactions), 5))
+        plot_scheme(model, ax=ax)
+        yield "Scheme", figure, [key(model)]
     if model.evidence is not None and len(model.evidence.data) and plottable(model):
         if markers(model):
             figure, (ax,) = _panels(1, 1, 4.2)

@@ -185,7 +185,7 @@ class Beam:
 
 def outsized(shares: Array) -> Array:
     """The price of terms that are so many times the fastest change, which others must then cancel."""
-    return 3 * np.log1p((shares / 2) ** 2)
+    return 3 * np.log1p((shares / 4) ** 2)
 
 
 def strayed(steps: Array) -> float:

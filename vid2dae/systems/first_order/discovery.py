@@ -9,50 +9,35 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
-from vid2dae.engine.score import CLOSE, behind, rank, settle
+from vid2dae.engine.score import CLOSE, behind, rank
 from vid2dae.engine.solver import solve
 from vid2dae.engine.verdict import NEAR, Fault, judge
 from vid2dae.errors import InputError
-from vid2dae.expr.terms import Term
 from vid2dae.model import Model
 from vid2dae.prepare.gaps import complete_rows
-from vid2dae.series import TimeSeries
+from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import LEAST_ROWS, AlgebraicFinder
-from vid2dae.sodas.dynamics import DynamicsFinder
 from vid2dae.sodas.library import polynomials
-from vid2dae.sodas.refinement import Complexity, Reduction
-from vid2dae.sodas.selection import Motion
+from vid2dae.systems import progress
 from vid2dae.systems.first_order import unmeasured
 from vid2dae.systems.first_order.constraints import (
     ENOUGH_RUNS,
     Rules,
     as_weights,
     assign,
-    constrained,
     is_asked,
     is_copy,
-    sources,
 )
-from vid2dae.systems.first_order.flows import Frame, guessed, sampled, scheme_of, term
-from vid2dae.systems.first_order.laws import FAMILIES, is_amount, members, monomial
+from vid2dae.systems.first_order.flows import scheme_of
+from vid2dae.systems.first_order.offers import DEGREE, FEW, Offer
 from vid2dae.systems.first_order.priors import Priors
 from vid2dae.systems.first_order.record import SHORT, TOLERANCE, Record, carries_over, clean
 from vid2dae.systems.first_order.results import Outcome, reported
-from vid2dae.systems.first_order.search import ALLOWED, FIRST_MEMORY, search
+from vid2dae.systems.first_order.search import ALLOWED, refitted, search
 from vid2dae.systems.options import Options
 
-# The degree of the relations, and of the first guess: mass action is quadratic.
-DEGREE = 2
-# Unless a degree is given, the rates may have as high a one, up to 5, as keeps the monomials to this many.
-_MOST_MONOMIALS = 56
-# Laws beyond monomials are offered in up to so many variables, and unmeasured states beside so many.
-_FEW, _VERY_FEW = 5, 3
-# With more candidates for each row than this, the first guess is only refitted.
-_MOST_CANDIDATES = 1500
-# A constant may be of any size, so fitting it costs this much even where ln n, the score's price, is less.
-_VAGUEST = 6.5
-# What a term costs more if the algebraic finder took it out of the library.
-_PRUNED = 4.0
+# An unmeasured state is sought beside so many measured ones at most.
+_VERY_FEW = 3
 # Equations that are priced below this for each state leave an unmeasured one nothing to simplify.
 _PLAIN = 8.0
 # In weak form, a column follows no law if this share of its rate is unexplained, and follows one below this.
@@ -66,6 +51,7 @@ def discover(series: TimeSeries, options: Options, priors: Priors) -> Model:
     if empty := [name for name in series.names if not np.isfinite(series[name]).any()]:
         raise InputError(f"{series.source} has no values of {', '.join(empty)}; leave it out (--states)")
     states, noise, outliers = clean(states)
+    progress.step("Looking for relations among the columns")
     finder = _relations(states, noise, options, priors)
     moving = [j for j, name in enumerate(states.names) if name not in finder.constants_]
     record = Record(
@@ -86,7 +72,7 @@ def _without_empty_runs(series: TimeSeries) -> TimeSeries:
     return series.rows(counts[series.run] > 1) if counts.max(initial=0) > 1 else series
 
 
-def _relations(series: TimeSeries, noise: np.ndarray, options: Options, priors: Priors) -> AlgebraicFinder:
+def _relations(series: TimeSeries, noise: Array, options: Options, priors: Priors) -> AlgebraicFinder:
     """The fitted algebraic finder. Too few rows for products of columns still show their sums."""
     degree, rows = options.degree, len(complete_rows(series, noise)[0])
     if degree is None:
@@ -140,7 +126,7 @@ class _Inquiry:
         if not rules:
             return self._as_ode(record)
         outcome = self._searched(record, rules)
-        is_sure = is_asked(self.options) or self.priors.substrates(record) or len(record.series.names) > _FEW
+        is_sure = is_asked(self.options) or self.priors.substrates(record) or len(record.series.names) > FEW
         if is_sure or (outcome.is_ok and record.series.run_count >= ENOUGH_RUNS):
             return outcome
         other = self._as_ode(record)
@@ -150,13 +136,19 @@ class _Inquiry:
         outcome = self._searched(record, {})
         if self.options.method == "paper":
             return outcome
-        outcome = self._with_unmeasured(outcome)
         lawless = [name for name, share in outcome.unexplained.items() if share > _LAWLESS]
         lawful = [name for name, share in outcome.unexplained.items() if share < _LAWFUL]
-        if not outcome.is_ok and record.samples.longest >= SHORT and lawless and lawful and len(lawless + lawful) == len(outcome.unexplained):
+        if (
+            not outcome.is_ok
+            and record.samples.longest >= SHORT
+            and lawless
+            and lawful
+            and len(lawless + lawful) == len(outcome.unexplained)
+        ):
             driven = self._searched(record.driven_by(lawless), {})
-            return replace(driven, lawless=tuple(lawless)) if driven.is_ok else outcome
-        return outcome
+            if driven.is_ok:
+                return replace(driven, lawless=tuple(lawless))
+        return self._with_unmeasured(outcome)
 
     def _with_unmeasured(self, outcome: Outcome) -> Outcome:
         fit, scheme = outcome.fit, scheme_of(outcome.fit)
@@ -171,6 +163,7 @@ class _Inquiry:
             or not np.isfinite(fit.linear.chi_square)
         ):
             return outcome
+        progress.step("Trying a state that no column shows")
         if not (seeds := list(unmeasured.seeds(fit, outcome.record.path))):
             return outcome
         seed = rank(seeds)[0].fit
@@ -184,73 +177,17 @@ class _Inquiry:
 
     def _searched(self, record: Record, rules: Rules) -> Outcome:
         """The best rates under these constraints. Where complexes may drive them, linear ones come first."""
-        base, samples = constrained(record, rules, self.priors)
-        # Complexes that lag hold some of the substrate, so a product does not gain just what that loses.
-        amounts = frozenset(name for name, x in record.path.items() if is_amount(x) and not record.lag)
-        substrates = {c: s for c, s in self.priors.substrates(record).items() if c in rules.values()}
-        path = np.column_stack([record.path[name].clip(0 if substrates else -np.inf) for name in base.states])
-        names, degree = list(record.path), self.options.degree
-        is_paper, near = self.options.method == "paper", NEAR + 2 * record.lag
-        for is_wide in (False, True) if substrates and not (is_paper or record.lag) else (not record.lag,):
-            highest = max(
-                k for k in range(DEGREE, 6) if k == DEGREE or comb(len(names) + k, k) <= _MOST_MONOMIALS
-            )
-            terms = polynomials(names, (highest if degree is None else degree) if is_wide else 1)
-            refined = self._refined(terms, record, rules)
-            motions = self._first_guess(record, base.states, refined)
-            laws = {monomial(t): _PRUNED * (t not in refined) for t in (terms if is_wide else refined)}
-            if is_wide and degree is None and len(base.states) + len(record.inputs.names) <= _FEW:
-                free = {name: x for name, x in record.path.items() if name not in rules.values()}
-                laws |= {law: 0.0 for family in FAMILIES for law in members(family, free)}
-            weights = {
-                term(monomial(t), m.variable): w
-                for m in motions
-                for t, w in zip(m.terms, m.coefficients.tolist(), strict=True)
-            }
-            if len(laws) * len(base.states) > _MOST_CANDIDATES or is_paper:
-                laws = {flow.law: 0.0 for flow in weights} or {monomial(terms[0]): 0.0}
-            frame = Frame(
-                base,
-                laws,
-                {name: sampled(x) for name, x in record.path.items()},
-                record.paces,
-                max(_VAGUEST - float(np.log(record.series.values.size)), 0),
-                amounts,
-                substrates or sources(rules),
-            )
-            guess = frozenset(weights), {flow.name: weight for flow, weight in weights.items()}
-            first = replace(Fit.begin(frame.system(*guess), samples, path, FIRST_MEMORY), values=guess[1])
-            if is_paper:
-                fit = settle(first, ALLOWED, choose=False)
-                ranking = rank([fit, solve(guessed(fit, frame.joined(guess[0], fit.values)))])[:1]
-            else:
-                ranking = search(first)
-            verdict = judge(ranking, near)
+        is_paper = self.options.method == "paper"
+        is_narrow = bool(rules and self.priors.substrates(record)) and not is_paper
+        for is_wide in (False, True) if is_narrow else (True,):
+            offer = Offer(record, rules, self.options, self.priors, is_wide)
+            ranking = refitted(offer.first_guess()) if is_paper else search(offer.first_guess())
+            progress.step("Predicting data that are left out of the fit")
+            verdict = judge(ranking, NEAR + 2 * record.lag)
             is_noise = verdict.fit.samples.inflation < 3 or verdict.miss < 3 * TOLERANCE
-            if (verdict.fault is not Fault.MISSES and is_noise) or len(base.states) > _FEW + 1:
+            if (verdict.fault is not Fault.MISSES and is_noise) or record.lag or len(offer.states) > FEW + 1:
                 break
-        return Outcome(record, rules, verdict, {motion.variable: motion.unexplained for motion in motions})
-
-    def _refined(self, terms: list[Term], record: Record, rules: Rules) -> list[Term]:
-        """The library without the most complex term of each relation, and its multiples."""
-        passive = [name for name in self.priors.passive(record) if name in rules.values()]
-        drivers = sources(rules)
-        complexity = Complexity([*passive, *sorted(rules.values(), key=drivers.__contains__), *record.path])
-        return Reduction(terms, [relation for relation in rules if not relation.values], complexity).library
-
-    def _first_guess(self, record: Record, states: tuple[str, ...], library: list[Term]) -> list[Motion]:
-        """The dynamics finder's equations, or none if the record is too short for its windows."""
-        series = record.series.with_columns(record.series.columns | record.inputs.columns)
-        noise = np.hstack([record.noise, np.zeros(record.inputs.values.shape)])
-        degree = DEGREE if self.options.degree is None else self.options.degree
-        terms = [term for term in library if term.degree <= degree]
-        finder = DynamicsFinder(terms, variables=states, method=self.options.method, noise=noise)
-        try:
-            return list(finder.fit(series).equations_.values())
-        except InputError:
-            if self.options.method == "paper":
-                raise
-            return []
+        return Outcome(record, rules, verdict, {m.variable: m.unexplained for m in offer.motions})
 
 
 def _lag(fit: Fit, other: Fit) -> float:

@@ -27,7 +27,7 @@ _FLOW = 2.5
 REUSED = 2.0
 # and what is added for a law that is free of the state it moves,
 _FOREIGN = 1.0
-# for a term that would take an amount below zero, and half as much if it is constant or makes it explode,
+# for a term that would take an amount below zero (half if it is constant, twice if it blows up instead),
 _UNNATURAL = 4.0
 # for each family beyond the first that a system draws on,
 _MIXED = 4.0
@@ -156,6 +156,14 @@ class Frame:
             size = values[flow.name] * self._size(flow.law, *(values[flow.inner(n)] for n in flow.law.grids))
             cost += float(outsized(np.array(size / self.pace(flow)))) + self.use_prices(flow)[bool(size > 0)]
             by_law.setdefault(flow.law, []).append(self.law_price(flow))
+        for state in self.amounts.intersection(self.base.states):
+            own = [
+                (f.law.degree or 0, values[f.name])
+                for f in flows
+                if f.change == ((state, 1),) and f.law.variables == (state,)
+            ]
+            degree, weight = max(own, default=(0, 0))
+            cost += 2 * _UNNATURAL * (degree > 1 and weight > 0)
         for first, *others in map(sorted, by_law.values()):
             cost += first + sum(min(other, REUSED) for other in others)
         return cost
@@ -180,8 +188,7 @@ class Frame:
         if state not in self.amounts:
             return _FLOW, _FLOW
         drains = (state not in self._reactants(law)) * (1 if law.variables else 0.5)
-        explodes = law.variables == (state,) and (law.degree or 0) > 1
-        return _FLOW + _UNNATURAL * drains, _FLOW + _UNNATURAL * explodes / 2
+        return _FLOW + _UNNATURAL * drains, _FLOW
 
     @cached_property
     def _size(self) -> Callable[..., float]:
@@ -203,7 +210,8 @@ class Frame:
 
     def _kind(self, flow: Flow, weight: float) -> str:
         """Its family. Among several amounts, mass action is a family of its own within the polynomials."""
-        is_natural = flow.is_reaction or self.use_prices(flow)[bool(weight > 0)] == _FLOW
+        grows = flow.law.degree == 2 and flow.law.variables == (flow.change[0][0],) and weight > 0
+        is_natural = flow.is_reaction or not (grows or self.use_prices(flow)[bool(weight > 0)] > _FLOW)
         is_odd = len(self.amounts) > 1 and not (flow.law.degree in (1, 2) and is_natural)
         return flow.law.family.name or ("polynomial" if is_odd else "")
 
@@ -213,7 +221,10 @@ class Frame:
     def _reactions(self, law: Law) -> Iterator[Change]:
         """What mass action or a saturating law may use up, first in each change, and then make."""
         species = [state for state in self.base.states if state in self.amounts]
-        if not set(law.variables) <= self.amounts or not (law.degree in (1, 2) or law.family.weight):
+        is_autocatalytic = law.degree == 3 and len(law.variables) == 2  # as in A + 2 B -> 3 B
+        if not set(law.variables) <= self.amounts or not (
+            law.degree in (1, 2) or law.family.weight or is_autocatalytic
+        ):
             return
         reactants = self._reactants(law)[: 2 if law.degree else 1]
         reactants = [name for name in dict.fromkeys(reactants) if name in species]
@@ -222,7 +233,9 @@ class Frame:
             uses.append(tuple((name, -2 // len(reactants)) for name in reactants))
         for used in uses:
             others = [name for name in species if name not in dict(used)]
-            made: list[Change] = [((name, 1),) for name in others]
+            made: list[Change] = [
+                ((name, 1),) for name in others if name in reactants or not is_autocatalytic
+            ]
             if law.degree == 1 and len(species) <= _FEW_SPECIES:
                 made += [((name, 2),) for name in others]
                 made += [((a, 1), (b, 1)) for a, b in combinations(others, 2)]

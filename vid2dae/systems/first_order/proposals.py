@@ -95,12 +95,12 @@ class Screen:
             likely = [f for f in flows if f.is_reaction or self._is_likely(f)]
             self._rebuild(frozenset(), likely, _PER_SPECIES * len(self._states), self._present)
         for state in self._states:
-            best = self._best()
-            rest = {(f, row) for f, row in best if state not in dict(f.change)}
-            rest |= {(term(f.law, other), row) for f, row in best - rest for other, _ in f.change}
-            rest = {(f, row) for f, row in rest if f.change[0][0] != state or f.is_reaction}
-            own = [flow for flow in flows if flow.change == ((state, 1),)]
-            self._rebuild(frozenset(rest), own, _MOST_CONSTANTS, best)
+            self._rewrite(self._best(), state, flows)
+        # Equations that share an odd law hold each other to it, unless all are rewritten without it.
+        choice = self._best()
+        if any(flow.law.degree is None for flow, _ in choice) and len(self._states) > 1:
+            for state in self._states:
+                choice = self._rewrite(choice, state, [flow for flow in flows if flow.law.degree is not None])
         for law in dict.fromkeys(flow.law for flow, _ in sorted(self._best(), key=lambda e: e[0].name)):
             best, ways = self._best(), [flow for flow in flows if flow.law == law]
             shared = {(flow, row) for flow, row in best if flow.law == law}
@@ -198,8 +198,17 @@ class Screen:
     def _columns(self, flow: Flow, row: int) -> Array:
         return self._curves[row, : 1 + len(flow.law.grids)] @ self._response(flow)
 
-    def _rebuild(self, kept: Choice, flows: Sequence[Flow], most: int, start: Choice) -> None:
-        """Record the best ways to complete the `kept` flows with some of these."""
+    def _rewrite(self, choice: Choice, state: str, flows: Sequence[Flow]) -> Choice:
+        """The set with the best equation for one state. Its reactions stay in the others, as terms."""
+        rest = {(flow, row) for flow, row in choice if state not in dict(flow.change)}
+        rest |= {
+            (term(f.law, other), row) for f, row in choice - rest for other, _ in f.change if other != state
+        }
+        own = [flow for flow in flows if flow.change == ((state, 1),)]
+        return self._rebuild(frozenset(rest), own, _MOST_CONSTANTS, choice)
+
+    def _rebuild(self, kept: Choice, flows: Sequence[Flow], most: int, start: Choice) -> Choice:
+        """Record the best ways to complete the `kept` flows with some of these, and return the first."""
         laws, taken = {flow.law: row for flow, row in kept}, {flow for flow, _ in kept}
         flows = sorted((f for f in flows if f not in taken), key=lambda f: -len(f.law.grids))
         rows = [[laws[f.law]] if f.law in laws and not f.is_reaction else self._rows[f.law] for f in flows]
@@ -236,12 +245,15 @@ class Screen:
         sizes = {k: s for k, s in zip(shapes, reversed(supports), strict=True) if k[0] + k[1] <= most}
         for support in dict.fromkeys((*supports[:_KEPT], *sizes.values())):
             self._record(kept | {entries[j] for j in support})
+        return kept | {entries[j] for j in supports[0]}
 
     def _prices(self, flow: Flow, is_reused: bool) -> Array:
         price, constants = self._frame.law_price(flow), 1 + len(flow.law.grids)
         if is_reused:
             price, constants = min(price, REUSED), constants if flow.is_reaction else 1
-        return price + constants * (self._each + self._frame.surcharge) + np.array(self._frame.use_prices(flow))
+        return (
+            price + constants * (self._each + self._frame.surcharge) + np.array(self._frame.use_prices(flow))
+        )
 
     def _record(self, choice: Choice, tunings: int = _TUNINGS) -> None:
         """Solve for a set, and again from its new inner constants for as long as they move."""

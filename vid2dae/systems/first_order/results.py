@@ -10,6 +10,7 @@ from math import log
 import numpy as np
 from scipy.linalg import null_space
 
+from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import CLOSE
 from vid2dae.engine.verdict import Fault, Verdict
@@ -26,7 +27,7 @@ from vid2dae.systems.first_order import unmeasured
 from vid2dae.systems.first_order.constraints import Rules, is_asked, weight_name
 from vid2dae.systems.first_order.flows import Flow, scheme_of
 from vid2dae.systems.first_order.priors import Priors
-from vid2dae.systems.first_order.record import Record
+from vid2dae.systems.first_order.record import TOLERANCE, Record
 from vid2dae.systems.options import Options
 from vid2dae.systems.recording import written
 
@@ -36,6 +37,8 @@ _WORTH_SHOWING = 4
 _BROKEN = 0.02
 # Subsets of the states that are tried for a conserved sum, the smallest first.
 _MOST_SUBSETS = 3000
+# With more constants, an equation that is no polynomial is a curve fit unless it is exact.
+_MOST_CONSTANTS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +99,7 @@ def reported(
             replace(r, inputs={k: v for k, v in r.inputs.items() if k in series.names}) for r in model.runs
         ),
         invariants=tuple(_invariants(outcome, kept, finding, model)),
-        quantities=quantities if outcome.follows or outcome.rules else (),
+        quantities=quantities,
         refinements=tuple(
             parts.Refinement(str(s.removed) if s.removed else None, s.singular_values, s.nullity, s.condition)
             for s in finder.refinements_
@@ -120,11 +123,30 @@ def _failures(outcome: Outcome, words: Notation) -> list[str]:
             f"if it is set from outside, pass --inputs {','.join(outcome.lawless)}"
         ]
     if verdict.fault is Fault.MISSES:
-        return [f"{verdict.reason}; a state or an input may be unmeasured, or the law may be of another kind"]
+        held = ", ".join(map(words.symbol, verdict.predicted))
+        advice = "a state or an input may be unmeasured, or the law may be of another kind"
+        return [f"{verdict.reason}{f', though they predict {held}' * bool(held)}; {advice}"]
     if verdict.fault:
         return [f"{verdict.reason}; add runs from other starts" if outcome.follows else verdict.reason]
+    if patched := _patchworks(verdict.fit):
+        rates = ", ".join(words.symbol(state, 1) for state in patched)
+        return [f"{rates} follows these data, but looks like a curve fit; the law may be of another kind"]
     doubtful = [_equation(relation, words) for relation in outcome.rules if relation.doubtful]
     return [f"the equations rest on {' and '.join(doubtful)}, which the data leave in doubt"] * bool(doubtful)
+
+
+def _patchworks(fit: Fit) -> list[str]:
+    """States whose equation is pieced together from several families, or from one and many monomials.
+
+    Such sums are so many that one fits any smooth path, and the search cannot list its rivals.
+    """
+    scheme, found = scheme_of(fit), []
+    for state in scheme.states if errors.scatter(fit).max() > TOLERANCE * fit.samples.spread.min() else ():
+        laws = {flow.law for flow in scheme.flows if state in dict(flow.change)}
+        families = {law.family.name for law in laws} - {""}
+        if len(families) > 1 or (families and sum(1 + len(law.grids) for law in laws) > _MOST_CONSTANTS):
+            found.append(state)
+    return found
 
 
 def _sorted_out(outcome: Outcome, options: Options) -> tuple[list[Relation], list[Relation], list[Relation]]:
@@ -168,10 +190,10 @@ def _refitted(relation: Relation, outcome: Outcome, finding: Finding | None) -> 
     if relation not in outcome.rules or finding is None or not outcome.follows:
         return relation
     names = (weight_name(outcome.rules[relation], term) for term in relation.terms)
-    weights, errors = np.array([finding.estimate(Name(name)) for name in names]).T
-    if outcome.record.lag and not errors.any():  # it was held, at weights that have their own errors
-        errors = relation.stderr * (weights != 1)
-    return replace(relation, coefficients=weights, covariance=np.diag(errors**2))
+    weights, stderr = np.array([finding.estimate(Name(name)) for name in names]).T
+    if outcome.record.lag and not stderr.any():  # it was held, at weights that have their own errors
+        stderr = relation.stderr * (weights != 1)
+    return replace(relation, coefficients=weights, covariance=np.diag(stderr**2))
 
 
 def _constraint(relation: Relation, solves_for: str | None) -> parts.Constraint:
@@ -247,7 +269,11 @@ def _constants(finding: Finding) -> Iterator[parts.Quantity]:
             per_time = {"Vmax": f"{unit}/{time}" * bool(unit and time), "kcat": f"1/{time}" * bool(time)}
             weight = (1 if fit[flow.name] > 0 else -1) * Name(flow.name)
             figures.append((law.family.weight, weight, per_time.get(law.family.weight, "")))
-        units = {"n": "", "slope": f"1/{unit}" * bool(unit), "Ki": series.units.get(law.variables[-1], "")}
+        units = {
+            "n": "",
+            **dict.fromkeys(("slope", "frequency"), f"1/{unit}" * bool(unit)),
+            "Ki": series.units.get(law.variables[-1], ""),
+        }
         for name in law.grids:
             shown = "Hill number" if name == "n" and "Hill" in law.family.name else name
             figures.append((shown, Name(flows[0].inner(name)), units.get(name, unit)))

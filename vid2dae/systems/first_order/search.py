@@ -1,6 +1,6 @@
 """From a first guess to ranked fits: propose, fit and lengthen the memory in turn."""
 
-from collections.abc import Sequence
+from collections import Counter
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +10,17 @@ from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import CLOSE, Ranked, rank, settle
 from vid2dae.engine.solver import solve
 from vid2dae.engine.verdict import beyond_noise, difference
-from vid2dae.systems.first_order.flows import form, guessed, repriced, scheme_of
+from vid2dae.expr.terms import ONE, variable
+from vid2dae.systems import progress
+from vid2dae.systems.first_order.flows import form, guessed, repriced, scheme_of, term
+from vid2dae.systems.first_order.laws import monomial
 from vid2dae.systems.first_order.proposals import Proposal, Screen
 from vid2dae.systems.first_order.record import SHORT
 
-# The memory, in samples, of a first guess, and one at which the path stays with the data however poor that is.
+# The memory, in samples, of a first guess, and one at which the path stays with the data at any cost.
 FIRST_MEMORY, _SHORTEST = 3.0, 0.5
-# The next memory, at which most terms are told apart, and the last, in runs.
-_SECOND_MEMORY, _UNBROKEN = 18.0, 10.0
+# The next memory, at which most terms are told apart, and the last: in runs, and in samples at most.
+_SECOND_MEMORY, _UNBROKEN, _LONGEST = 18.0, 10.0, 3e4
 # A simulation has lost the data once it misses by this share of their spread more than the first guess.
 ALLOWED = 0.25
 # Proposals that are fitted in each round, rounds at one memory, and runners-up that are fitted at the end.
@@ -26,6 +29,11 @@ _TRIED, _ROUNDS, _RIVALS = 2, 3, 3
 _ITERATIONS = 10
 # A proposal that is predicted to be further behind is not fitted, unless it saves as much in price.
 _FAR = 4 * CLOSE
+# An equation with this many terms may be a detour round a short one.
+_LONG = 5
+
+# Proposals, each with how far it is predicted to be behind the first.
+Lags = list[tuple[float, Proposal]]
 
 
 def search(first: Fit) -> list[Ranked]:
@@ -33,12 +41,13 @@ def search(first: Fit) -> list[Ranked]:
     fit = start = solve(first, refine=False)
     if not np.isfinite(fit.linear.chi_square):
         return rank([fit])
-    longest = min(_UNBROKEN * fit.samples.longest, 3e4)
-    if first.memory <= FIRST_MEMORY:
-        fit = _lengthened(fit, longest)
+    fit, lags = _lengthened(fit) if first.memory <= FIRST_MEMORY else (fit, [])
     # Equations that are far off beyond their noise are not worth polishing.
-    is_near = _is_near(fit) and fit.memory >= longest
-    fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_near else 1)
+    is_near = _is_near(fit) and fit.memory >= _longest(fit)
+    if is_near and (other := _afresh(fit)) is not fit:
+        fit, lags = other, []
+    if not lags:
+        fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_near else 1)
     fit = solve(errors.reweighted(fit))
     rivals = [_fitted(fit, proposal) for proposal in _rivals(fit, lags)]
     if first.memory > FIRST_MEMORY and scheme_of(start).flows != scheme_of(fit).flows:
@@ -46,8 +55,50 @@ def search(first: Fit) -> list[Ranked]:
     return rank([fit, *rivals])
 
 
-def _lengthened(fit: Fit, longest: float) -> Fit:
-    """Improve the flows at ever longer memories, for as long as the simulation holds."""
+def refitted(first: Fit) -> list[Ranked]:
+    """The first guess's own terms, joined into reactions if the data allow that."""
+    fit, scheme = settle(first, ALLOWED, choose=False), scheme_of(first)
+    return rank([fit, solve(guessed(fit, scheme.frame.joined(frozenset(scheme.flows), fit.values)))])[:1]
+
+
+def unbroken(fit: Fit) -> Fit:
+    """The same equations, with each run as one simulation."""
+    return _solved(replace(fit, memory=_longest(fit)), is_likely=fit.converged)
+
+
+def _longest(fit: Fit) -> float:
+    return min(_UNBROKEN * fit.samples.longest, _LONGEST)
+
+
+def _afresh(fit: Fit) -> Fit:
+    """The better of this fit, and of one that is reached from plain relaxation in its long equations.
+
+    A term is judged as if errors died away as they do now. A wrong equation can be far off in that,
+    most of all for a state that relaxes within a few samples.
+    """
+    scheme = scheme_of(fit)
+    counts = Counter(state for flow in scheme.flows for state, _ in flow.change)
+    if not (long := {state for state, count in counts.items() if count >= _LONG}):
+        return fit
+    kept = {flow for flow in scheme.flows if not long & dict(flow.change).keys()}
+    cut = {term(f.law, state) for f in set(scheme.flows) - kept for state, _ in f.change if state not in long}
+    fresh = cut | {term(monomial(each), state) for state in long for each in (ONE, variable(state))}
+    if any(flow.law.grids for flow in cut):
+        return fit
+    guess = frozenset(kept | fresh), {**fit.values, **dict.fromkeys((flow.name for flow in fresh), 0.0)}
+    other = solve(replace(guessed(fit, guess), memory=FIRST_MEMORY))
+    if not np.isfinite(other.linear.chi_square):
+        return fit
+    other = replace(_lengthened(other)[0], samples=fit.samples, memory=fit.memory, scale=fit.scale)
+    return rank([fit, solve(other)])[0].fit
+
+
+def _lengthened(fit: Fit) -> tuple[Fit, Lags]:
+    """Improve the flows at ever longer memories, for as long as the simulation holds.
+
+    The last proposals come with it if they only confirmed it, at its true noise.
+    """
+    longest = _longest(fit)
     memories = [_SECOND_MEMORY, longest] if fit.samples.longest > 2 * _SECOND_MEMORY else [longest]
     while fit.memory > _SHORTEST and not _is_near(fit):  # a poor guess drags the path off the data
         memories = [fit.memory, *memories] if fit.memory == FIRST_MEMORY else memories
@@ -57,29 +108,43 @@ def _lengthened(fit: Fit, longest: float) -> Fit:
     for memory in memories:
         # A short column that is fitted badly would be taken for a noisy one, and never fitted again.
         weighted = fit if fit.samples.longest < SHORT else errors.reweighted(fit)
-        longer, _ = _improved(replace(weighted, memory=memory), rounds=1 + (fit.samples.longest < SHORT))
+        longer, lags = _improved(replace(weighted, memory=memory, converged=False), rounds=1)
         if not (np.isfinite(longer.linear.chi_square) and np.all(errors.scatter(longer) ** 2 <= limit)):
-            return settle(fit, ALLOWED / 4, choose=False, longest=memory / 2)
+            return settle(fit, ALLOWED / 4, choose=False, longest=memory / 2), []
+        is_confirmed = scheme_of(longer).flows == scheme_of(fit).flows and weighted is not fit
         fit = longer
-    return fit
+    return fit, lags if is_confirmed and errors.reweighted(fit).samples.inflation < 2 else []
 
 
 def _is_near(fit: Fit) -> bool:
     return bool(beyond_noise(fit, fit.residual).max() < ALLOWED / 2)
 
 
-def _fitted(fit: Fit, proposal: Proposal) -> Fit:
-    rough = solve(guessed(fit, proposal.guess), _ITERATIONS, refine=False)
+def _solved(fit: Fit, is_likely: bool) -> Fit:
+    """The nearest minimum. If that is hard to reach, a likely fit is led there through shorter memories."""
+    solved = solve(fit, _ITERATIONS, refine=False)
+    if solved.converged or not is_likely or fit.memory <= FIRST_MEMORY:
+        return solved
+    for memory in np.geomspace(FIRST_MEMORY, fit.memory, 2 + int(np.log(fit.memory / FIRST_MEMORY) / 1.6))[
+        1:
+    ]:
+        fit = solve(replace(fit, memory=float(memory)), _ITERATIONS, refine=False)
+    return min(solved, fit, key=lambda f: f.linear.chi_square)
+
+
+def _fitted(fit: Fit, proposal: Proposal, is_likely: bool = True) -> Fit:
+    rough = _solved(guessed(fit, proposal.guess), is_likely)
     return repriced(solve(rough, _ITERATIONS) if rough.converged else rough)
 
 
-def _improved(fit: Fit, rounds: int) -> tuple[Fit, list[tuple[float, Proposal]]]:
-    """The best fit after some rounds, and the last proposals with how far each is behind the first."""
+def _improved(fit: Fit, rounds: int) -> tuple[Fit, Lags]:
+    """The best fit after some rounds, and the last proposals."""
     tried, lags = {form(scheme_of(fit).flows)}, []
     for _ in range(rounds):
         if not np.isfinite(fit.linear.chi_square):
             break
         frame = scheme_of(fit).frame
+        progress.step(f"Trying {len(frame.laws)} rate laws against {len(scheme_of(fit).flows)} chosen so far")
         screen = Screen(fit, frame.plain if fit.memory <= FIRST_MEMORY else frame)
         proposals = screen.proposals()
         lags = [(screen.cost(p) - screen.cost(proposals[0]), p) for p in proposals]
@@ -93,15 +158,15 @@ def _improved(fit: Fit, rounds: int) -> tuple[Fit, list[tuple[float, Proposal]]]
                 picks += [p] * (is_cheap or screen.cost(p) < screen.cost(proposals[0]) + _FAR)
         fresh = {p.form: p for p in picks if p.form not in tried}
         tried |= fresh.keys()
-        before = fit if fit.converged else solve(fit, _ITERATIONS, refine=False)
-        best = rank([before, *(_fitted(fit, proposal) for proposal in fresh.values())])[0].fit
+        before = fit if fit.converged else _solved(fit, own < _FAR)
+        best = rank([before, *(_fitted(fit, p, p is proposals[0]) for p in fresh.values())])[0].fit
         fit = solve(best)
         if best is before:
             break
     return fit, lags
 
 
-def _rivals(fit: Fit, lags: Sequence[tuple[float, Proposal]]) -> list[Proposal]:
+def _rivals(fit: Fit, lags: Lags) -> list[Proposal]:
     """The nearest other proposals, and those among the close ones whose rates differ most."""
     flows = form(scheme_of(fit).flows)
     own = next((lag for lag, proposal in lags if proposal.form == flows), 0.0)

@@ -1,9 +1,9 @@
-"""A state that no column shows, added where it earns its price: a precursor, an intermediate or an enzyme."""
+"""A state that no column shows, added if it earns its price: a precursor, an intermediate or a catalyst."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import permutations
 
 import numpy as np
@@ -14,93 +14,50 @@ from vid2dae.engine.solver import solve
 from vid2dae.expr.terms import variable
 from vid2dae.expr.tree import Name, Number
 from vid2dae.series import Array
-from vid2dae.systems.first_order.flows import Flow, Frame, Guess, guessed, sampled, scheme_of, term
+from vid2dae.systems.first_order.flows import Flow, Frame, guessed, sampled, scheme_of, term
 from vid2dae.systems.first_order.laws import FAMILIES, Law, members, monomial
+from vid2dae.systems.first_order.search import FIRST_MEMORY, unbroken
 
 # -2 ln of the prior odds that a state goes unmeasured.
-PRICE = 6.0
+_PRICE = 6.0
 # First guesses of its rate constant, per length of a run.
 _PACES = (2.0, 10.0)
+# A state rises or falls clearly if it does by this share of its peak.
+_CLEAR = 0.2
 
 # Each kind's name, and what the data cannot tell about it.
 KINDS = {
-    "precursor": "is in the units of what it turns into, and its start is fitted in each run. If both steps "
-    "are of first order, their two constants could be swapped, with another amount to start from",
+    "precursor": "is in the units of what it turns into, and its start is fitted in each run. Where it and "
+    "its product are both lost in first order, the two constants could be swapped, with another start",
     "intermediate": "is taken to start at zero, and is in the units of what it comes from",
     "activity": "is the share of a catalyst that is still active, taken as 1 at the start of each run",
 }
 
 
+@dataclass(frozen=True)
+class _Sketch:
+    """A new state with a rough path, and flows with their constants in place of those of some states."""
+
+    name: str
+    path: Array
+    flows: dict[Flow, float]
+    start: float | None = None
+
+
 def seeds(fit: Fit, path: dict[str, Array]) -> Iterator[Fit]:
-    """The best guess of each way to add a state to a fit of amounts, with each run as one simulation."""
-    scheme, samples = scheme_of(fit), fit.samples
-    t = samples.series.t
-    firsts = np.arange(len(t)) - samples.place
-    elapsed = t - t[firsts]
-    paces = np.array(_PACES) / elapsed.max()
-
-    def fitted(kind: str, guesses: list[tuple[Guess, Array]], start: float | None = None) -> Fit:
-        old = scheme.frame
-        base, name = old.base, named(kind, fit)
-        initial = {} if start is None else {name: Number(start)}
-        dynamics = {**base.dynamics, name: (1, Number(0))}
-        base = replace(base, dynamics=dynamics, initial=initial, price=base.price + PRICE)
-        laws = {
-            law: extra
-            for law, extra in scheme.frame.laws.items()
-            if law.degree in (0, 1, 2) or law.family.weight
-        }
-        paces = {**old.paces, name: max(old.paces.values()) if start != 1 else 1 / elapsed.max()}
-        fits = []
-        for guess, amount in guesses:
-            values = {**old.values, name: sampled(amount)}
-            frame = Frame(base, {**laws, linear(name): 0.0}, values, paces, old.surcharge, old.amounts | {name})
-            states = np.column_stack([*(path[state] for state in scheme.states), amount])
-            first = replace(Fit.begin(frame.system(*guess), samples, states, 3), values=guess[1])
-            fits.append(solve(replace(solve(first, 6, False), memory=10 * samples.longest), 10, False))
-        return min(fits, key=lambda each: each.linear.chi_square)
-
-    def among(touched: set[str], new: dict[Flow, float]) -> Guess:
-        kept = [flow for flow in scheme.flows if not touched & dict(flow.change).keys()]
-        return frozenset([*kept, *new]), {**fit.values, **{flow.name: float(k) for flow, k in new.items()}}
-
-    name = named("precursor", fit)
-    for state in scheme.states:
-        peak = np.maximum.reduceat(path[state], np.flatnonzero(samples.place == 0))[samples.series.run]
-        sink = term(linear(state), state)
-        ends = np.flatnonzero(np.diff(samples.series.run, append=-1))
-        losses = {sink: -paces[0] / 2} if np.mean(path[state][ends]) < 0.8 * np.mean(peak[ends]) else {}
-        if np.mean(peak - path[state][firsts]) > 0.2 * samples.spread[scheme.states.index(state)]:
-            guesses = [
-                (among({state}, {step(name, state): k, **losses}), peak * np.exp(-k * elapsed)) for k in paces
-            ]
-            yield fitted("precursor", guesses)
-    name = named("intermediate", fit)
-    for source, product in permutations(scheme.states, 2):
-        lost = path[source][firsts] - path[source]
-        if np.mean(lost) > 0 and np.mean(path[product] - path[product][firsts]) > 0:
-            steps = ({step(source, name): paces.mean(), step(name, product): k} for k in paces)
-            guesses = [(among({source, product}, new), lost * np.exp(-elapsed * paces[0])) for new in steps]
-            yield fitted("intermediate", guesses, start=0)
-    name = named("activity", fit)
-    if len(scheme.flows) == 1:
-        (flow,) = scheme.flows
-        law = replace(
-            flow.law, node=Name(name) * flow.law.node, variables=(*flow.law.variables, name), degree=None
-        )
-        slowed, decay = Flow(law, flow.change), term(linear(name), name)
-        values = {slowed.inner(constant): fit[flow.inner(constant)] for constant in law.grids}
-        values |= {slowed.name: fit[flow.name], decay.name: -paces[0] / 4}
-        yield fitted(
-            "activity", [((frozenset([slowed, decay]), values), np.exp(-paces[0] / 4 * elapsed))], start=1
-        )
+    """Each way to add a state to a fit of amounts, with each run as one simulation."""
+    t, place = fit.samples.series.t, fit.samples.place
+    elapsed = t - t[np.arange(len(t)) - place]
+    for kind in (_precursors, _intermediates, _activities):
+        for sketch in kind(fit, path, elapsed):
+            yield _fitted(sketch, fit, path)
 
 
 def widened(seed: Fit) -> Fit:
     """The seed with saturating laws in its unmeasured state on offer. Bends that nobody saw cost more."""
     scheme = scheme_of(seed)
     amount = {scheme.states[-1]: seed.path[:, -1].clip(0)}
-    laws = {law: PRICE for family in FAMILIES if family.weight for law in members(family, amount)}
+    laws = {law: _PRICE for family in FAMILIES if family.weight for law in members(family, amount)}
     frame = replace(scheme.frame, laws={**scheme.frame.laws, **laws})
     return errors.reweighted(guessed(seed, (frozenset(scheme.flows), dict(seed.values)), frame))
 
@@ -113,9 +70,84 @@ def named(kind: str, fit: Fit) -> str:
     return name
 
 
-def linear(name: str) -> Law:
+def _precursors(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:
+    """A store that turns into a state which rises: by itself, as a dose does, or as that feeds on it."""
+    name, run, starts = (
+        named("precursor", fit),
+        fit.samples.series.run,
+        np.flatnonzero(fit.samples.place == 0),
+    )
+    for state in fit.system.states:
+        x = path[state]
+        peaks, ends = np.maximum.reduceat(x, starts), x[np.append(starts[1:], len(x)) - 1]
+        if np.mean(peaks - x[starts]) < _CLEAR * peaks.mean():
+            continue
+        loss = _PACES[0] / elapsed.max() * (np.mean(peaks - ends) > _CLEAR * peaks.mean())
+        sink = {term(_linear(state), state): -loss} if loss else {}
+        for k in np.array(_PACES) / elapsed.max():
+            yield _Sketch(name, peaks[run] * np.exp(-k * elapsed), {_step(name, state): k, **sink})
+        if (x[starts] > 0).all():
+            exposure = np.cumsum(x * np.diff(elapsed, prepend=0).clip(0))
+            exposure -= exposure[starts][run]
+            feeding = Flow(monomial(variable(name) * variable(state)), ((name, -1), (state, 1)))
+            k = 3 / exposure.max()
+            yield _Sketch(name, 2 * peaks[run] * np.exp(-k * exposure), {feeding: k, **sink})
+
+
+def _intermediates(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:
+    """A step between a state that falls and one that rises."""
+    name, firsts = named("intermediate", fit), np.arange(len(elapsed)) - fit.samples.place
+    paces = np.array(_PACES) / elapsed.max()
+    for source, product in permutations(fit.system.states, 2):
+        lost = path[source][firsts] - path[source]
+        for k in paces if np.mean(lost) > 0 and np.mean(path[product] - path[product][firsts]) > 0 else ():
+            steps = {_step(source, name): paces.mean(), _step(name, product): k}
+            yield _Sketch(name, lost * np.exp(-elapsed * paces[0]), steps, start=0)
+
+
+def _activities(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:
+    """A catalyst of the only flow, which decays."""
+    name, k = named("activity", fit), _PACES[0] / 4 / elapsed.max()
+    for flow in scheme_of(fit).flows if len(scheme_of(fit).flows) == 1 else ():
+        law = replace(
+            flow.law, node=Name(name) * flow.law.node, variables=(*flow.law.variables, name), degree=None
+        )
+        flows = {Flow(law, flow.change): fit[flow.name], term(_linear(name), name): -k}
+        yield _Sketch(name, np.exp(-k * elapsed), flows, start=1)
+
+
+def _fitted(sketch: _Sketch, fit: Fit, path: dict[str, Array]) -> Fit:
+    scheme, name = scheme_of(fit), sketch.name
+    old, touched = scheme.frame, {state for flow in sketch.flows for state, _ in flow.change}
+    base = replace(
+        old.base,
+        dynamics={**old.base.dynamics, name: (1, Number(0))},
+        initial={} if sketch.start is None else {name: Number(sketch.start)},
+        price=old.base.price + _PRICE,
+    )
+    laws = {law: extra for law, extra in old.laws.items() if law.degree in (0, 1, 2) or law.family.weight}
+    laws |= {flow.law: 0.0 for flow in sketch.flows if flow.law.degree}
+    paces = {
+        **old.paces,
+        name: max(*old.paces.values(), 1 / (fit.samples.step * fit.samples.longest) * bool(sketch.start)),
+    }
+    frame = Frame(
+        base, laws, {**old.values, name: sampled(sketch.path)}, paces, old.surcharge, old.amounts | {name}
+    )
+    kept = [flow for flow in scheme.flows if not touched & dict(flow.change).keys()]
+    values = {**fit.values, **{flow.name: float(k) for flow, k in sketch.flows.items()}}
+    # A law that only gains a factor keeps its inner constants.
+    values |= {flow.inner(c): fit[scheme.flows[0].inner(c)] for flow in sketch.flows for c in flow.law.grids}
+    states = np.column_stack([*(path[state] for state in scheme.states), sketch.path])
+    first = Fit.begin(
+        frame.system(frozenset([*kept, *sketch.flows]), values), fit.samples, states, FIRST_MEMORY
+    )
+    return unbroken(solve(replace(first, values=values), iterations=8, refine=False))
+
+
+def _linear(name: str) -> Law:
     return monomial(variable(name))
 
 
-def step(source: str, product: str) -> Flow:
-    return Flow(linear(source), ((source, -1), (product, 1)))
+def _step(source: str, product: str) -> Flow:
+    return Flow(_linear(source), ((source, -1), (product, 1)))

@@ -23,7 +23,7 @@ def recognises(series: TimeSeries, options: Options) -> bool:
     seen = [
         column[np.isfinite(column)] for name, column in series.columns.items() if name not in options.inputs
     ]
-    if len(seen) < 2 or not all(map(len, seen)):
+    if not seen or not all(map(len, seen)):
         return False
     low, high = np.array([np.quantile(column, [0.02, 1.0]) for column in seen]).T
     bracketed = any(label.startswith("[") for label in series.labels.values())

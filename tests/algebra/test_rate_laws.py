@@ -1,0 +1,155 @@
+"""Laws beyond polynomials, short records, unmeasured states and inputs, against SciPy's solutions."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy.integrate import solve_ivp
+
+import vid2dae
+from vid2dae.engine.score import CLOSE
+from vid2dae.systems.first_order import laws, offers
+
+pytestmark = pytest.mark.filterwarnings("ignore::vid2dae.errors.Vid2daeWarning")
+
+
+def rates(model):
+    return {e.variable: {term.term: term.value for term in e.terms} for e in model.dynamics}
+
+
+def figures(model):
+    return {quantity.name: quantity.value for quantity in model.quantities}
+
+
+@pytest.mark.parametrize(
+    ("rate", "law", "constants"),
+    [
+        (lambda s: 2 * s / (3 + s), "Michaelis-Menten", {"Vmax": 2, "Km": 3}),
+        (lambda s: 2 * s**3 / (4**3 + s**3), "Hill", {"Vmax": 2, "K": 4, "Hill number": 3}),
+        (lambda s: 4 * s / (2 + s + s**2 / 5), "substrate inhibition", {"Vmax": 4, "Km": 2, "Ki": 5}),
+    ],
+)
+@pytest.mark.parametrize("unit", [1, 1e-6])
+def test_progress_curves_give_the_named_law_in_any_unit(flow, rate, law, constants, unit):
+    table = flow(lambda s: [-rate(s)], "S", [[16], [8], [4], [2]], 14, 25, 0.005)
+    model = vid2dae.discover(table.assign(S=table.S * unit))
+    assert (model.status, model.quantities[0].remark) == ("ok", law)
+    assert len(model.dynamics[0].terms) == 1
+    for quantity in model.quantities:
+        true = constants[quantity.name] * (1 if quantity.name == "Hill number" else unit)
+        assert quantity.value == approx(true, abs=4 * quantity.stderr)
+        assert quantity.stderr < 0.1 * true
+    assert model.alternatives[0].score > 0
+
+
+def test_a_signal_with_an_offset(flow):
+    table = flow(lambda s: [-2 * s / (3 + s)], "S", [[16], [8], [4], [2]], 14, 25, 0.005)
+    found = figures(vid2dae.discover(table.assign(S=table.S + 1.5)))
+    assert found == approx({"Vmax": 2, "Km": 3, "baseline": 1.5}, rel=0.03)
+
+
+def test_the_product_measured_in_place_of_the_substrate(flow):
+    def rate(s, _):
+        return np.array([-1, 1]) * 2 * s / (3 + s)
+
+    model = vid2dae.discover(
+        flow(rate, "SP", [[16, 0], [8, 0], [4, 0], [2, 0]], 14, 25, 0.005).drop(columns="S")
+    )
+    assert (model.status, model.variables) == ("ok", ("P",))
+    assert figures(model) == approx({"Vmax": 2, "Km": 3}, rel=0.05)
+
+
+def test_a_dose_by_mouth_has_a_gut_and_says_what_cannot_be_known(flow):
+    table = flow(lambda g, c: [-g, g - 0.2 * c], "gc", [[5, 0], [10, 0]], 10, 15, 0.01).drop(columns="g")
+    model = vid2dae.discover(table)
+    assert sorted(-own[name] for name, own in rates(model).items()) == approx([0.2, 1], rel=0.05)
+    assert any("could be swapped" in note for note in model.notes)
+    assert model.simulate()["c"].to_numpy() == approx(table["c"], abs=0.1)
+
+
+def test_an_enzyme_that_decays(flow):
+    def rate(s, e):
+        return [-2 * e * s / (3 + s), -0.2 * e]
+
+    model = vid2dae.discover(
+        flow(rate, "SE", [[20, 1], [10, 1], [5, 1], [2, 1]], 8, 15, 0.005).drop(columns="E")
+    )
+    assert figures(model) == approx({"Vmax": 2, "Km": 3, "half-life": np.log(2) / 0.2}, rel=0.05)
+
+
+def test_ten_rows_of_one_run_give_the_scheme_and_no_constraint(flow):
+    model = vid2dae.discover(
+        flow(lambda a, b, c: [-a, a - 0.3 * b, 0.3 * b], "ABC", [[1, 0, 0]], 7, 10, 0.01)
+    )
+    true = {"A": {"A": -1}, "B": {"A": 1, "B": -0.3}, "C": {"B": 0.3}}
+    assert rates(model) == {name: approx(terms, rel=0.04) for name, terms in true.items()}
+    assert (model.status, model.constraints, model.invariants[0].expr) == ("ok", (), "A + B + C")
+
+
+def test_a_cycle_of_ten_rows_is_not_noise(flow):
+    def rate(hare, lynx):
+        return [0.5 * hare - 0.025 * hare * lynx, 0.02 * hare * lynx - 0.8 * lynx]
+
+    model = vid2dae.discover(flow(rate, ["hare", "lynx"], [[30, 4]], 20, 21, 0.03))
+    assert rates(model)["hare"] == approx({"hare": 0.5, "hare*lynx": -0.025}, rel=0.08)
+
+
+def test_close_laws_leave_their_terms_open(flow):
+    model = vid2dae.discover(flow(lambda s: [-2 * s / (12 + s)], "S", [[8]], 8, 10, 0.02))
+    assert model.alternatives[0].score < CLOSE
+    assert any("Terms that are open" in note for note in model.notes)
+
+
+@pytest.mark.parametrize(
+    ("names", "rate", "last"),
+    [
+        (["x1", "x2"], lambda x, y: [y, y - x - x**2 * y], {"x1": -1, "x2": 1, "x1**2*x2": -1}),
+        (["theta", "omega"], lambda q, w: [w, -9.8 * np.sin(q)], {"sin(theta)": -9.8}),
+    ],
+)
+def test_names_are_only_a_hint(flow, names, rate, last):
+    model = vid2dae.discover(flow(rate, names, [[2, 0], [0.5, 1]], 8, 80, 0.005), system="generic")
+    assert (model.status, rates(model)[names[1]]) == ("ok", approx(last, rel=0.02))
+
+
+@pytest.fixture
+def tank():
+    def feed(t):
+        return 1 + 0.4 * np.sin(0.7 * t) + 0.3 * np.sin(1.9 * t + 1) + 0.2 * np.sin(1.1 * t)
+
+    t = np.linspace(0, 30, 150)
+    (level,) = solve_ivp(lambda t, x: feed(t) - 0.5 * x**2, (0, 30), [0.2], t_eval=t, rtol=1e-9).y
+    return pd.DataFrame(
+        {"t": t, "level": level + 0.002 * np.random.default_rng(0).normal(size=150), "feed": feed(t)}
+    )
+
+
+def test_a_measured_input_is_used_and_gets_no_equation(tank):
+    model = vid2dae.discover(tank, inputs="feed")
+    assert (model.status, model.inputs) == ("ok", ("feed",))
+    assert rates(model) == {"level": approx({"feed": 1, "level**2": -0.5}, rel=0.01)}
+
+
+def test_a_column_that_follows_no_law_is_suggested_as_an_input(tank):
+    model = vid2dae.discover(tank)
+    assert (model.status, list(rates(model))) == ("partial", ["level"])
+    assert "--inputs feed" in model.warnings[0]
+
+
+def test_a_new_rate_law_is_one_row_of_the_table(flow, monkeypatch):
+    tessier = laws.Family("Tessier", "(1 - exp(-x/K))", 2, laws.is_amount, weight="Vmax")
+    monkeypatch.setattr(offers, "FAMILIES", (*laws.FAMILIES, tessier))
+    model = vid2dae.discover(flow(lambda s: [2 * np.expm1(-s / 3)], "S", [[16], [8], [4]], 12, 25, 0.003))
+    assert (model.quantities[0].remark, figures(model)) == ("Tessier", approx({"Vmax": 2, "K": 3}, rel=0.02))
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_curves_that_fall_at_a_pace_of_their_own_are_not_ok(seed):
+    rng, t = np.random.default_rng(seed), np.linspace(0, 4, 30)
+    paces = (np.exp(0.7 * np.sin(rng.uniform(1, 3) * t + rng.uniform(0, 6))) for _ in range(4))
+    runs = [
+        pd.DataFrame({"run": k, "t": t, "A": 3 * np.exp(-np.cumsum(pace) / 15)})
+        for k, pace in enumerate(paces)
+    ]
+    table = pd.concat(runs)
+    assert vid2dae.discover(table.assign(A=table.A + 0.01 * rng.normal(size=len(table)))).status != "ok"
