@@ -9,7 +9,7 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
-from vid2dae.engine.score import CLOSE, behind, rank
+from vid2dae.engine.score import CLOSE, behind, is_unbroken, rank
 from vid2dae.engine.solver import solve
 from vid2dae.engine.verdict import NEAR, Fault, judge
 from vid2dae.errors import InputError
@@ -29,11 +29,11 @@ from vid2dae.systems.first_order.constraints import (
     is_copy,
 )
 from vid2dae.systems.first_order.flows import scheme_of
-from vid2dae.systems.first_order.offers import DEGREE, FEW, Offer
+from vid2dae.systems.first_order.offers import DEGREE, Offer
 from vid2dae.systems.first_order.priors import Priors
 from vid2dae.systems.first_order.record import SHORT, TOLERANCE, Record, carries_over, clean
 from vid2dae.systems.first_order.results import Outcome, reported
-from vid2dae.systems.first_order.search import ALLOWED, refitted, search
+from vid2dae.systems.first_order.search import ALLOWED, FEW, refitted, search
 from vid2dae.systems.options import Options
 
 # An unmeasured state is sought beside so many measured ones at most.
@@ -184,8 +184,15 @@ class _Inquiry:
             ranking = refitted(offer.first_guess()) if is_paper else search(offer.first_guess())
             progress.step("Predicting data that are left out of the fit")
             verdict = judge(ranking, NEAR + 2 * record.lag)
+            is_lost = verdict.miss > ALLOWED / 2 and not (is_unbroken(verdict.fit) or verdict.predicted)
+            if verdict.fault is Fault.MISSES and is_lost:  # only short pieces fit, and they predict nothing
+                verdict = replace(verdict, fault=Fault.NO_FIT)
             is_noise = verdict.fit.samples.inflation < 3 or verdict.miss < 3 * TOLERANCE
-            if (verdict.fault is not Fault.MISSES and is_noise) or record.lag or len(offer.states) > FEW + 1:
+            if (
+                (verdict.fault not in (Fault.MISSES, Fault.NO_FIT) and is_noise)
+                or record.lag
+                or len(offer.states) > FEW + 1
+            ):
                 break
         return Outcome(record, rules, verdict, {m.variable: m.unexplained for m in offer.motions})
 

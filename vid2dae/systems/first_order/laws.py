@@ -117,8 +117,9 @@ class Family:
     weight: str = ""
 
 
+MICHAELIS_MENTEN = Family("Michaelis-Menten", "x/(Km + x)", 1, is_amount, weight="Vmax")
 FAMILIES = (
-    Family("Michaelis-Menten", "x/(Km + x)", 1, is_amount, weight="Vmax"),
+    MICHAELIS_MENTEN,
     Family("Michaelis-Menten over a baseline", "(x - baseline)/(Km + x - baseline)", 6, weight="Vmax"),
     Family("Monod, or Holling type II", "y*x/(Km + x)", 3, is_amount, is_amount, "kcat"),
     Family("Hill", "x**2/(K**2 + x**2)", 4, weight="Vmax"),

@@ -20,15 +20,13 @@ from vid2dae.systems.first_order.flows import Frame, sampled, term
 from vid2dae.systems.first_order.laws import FAMILIES, Law, is_amount, members, monomial
 from vid2dae.systems.first_order.priors import Priors
 from vid2dae.systems.first_order.record import Record
-from vid2dae.systems.first_order.search import FIRST_MEMORY
+from vid2dae.systems.first_order.search import FEW, FIRST_MEMORY
 from vid2dae.systems.options import Options
 
 # The degree of the relations, and of the first guess: mass action is quadratic.
 DEGREE = 2
 # Unless a degree is given, the rates may have as high a one, up to 5, as keeps the monomials to this many.
 _MOST_MONOMIALS = 56
-# Laws beyond monomials are offered in up to so many variables.
-FEW = 5
 # With more terms on offer than this, the search only revises the first guess's own.
 _MOST_TERMS = 1500
 # A constant may be of any size, so fitting it costs this much even where ln n, the score's price, is less.

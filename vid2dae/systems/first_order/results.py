@@ -122,7 +122,7 @@ def _failures(outcome: Outcome, words: Notation) -> list[str]:
             f"no law was found for {names}, so the other equations take its values as measured; "
             f"if it is set from outside, pass --inputs {','.join(outcome.lawless)}"
         ]
-    if verdict.fault is Fault.MISSES:
+    if verdict.fault in (Fault.MISSES, Fault.NO_FIT):
         held = ", ".join(map(words.symbol, verdict.predicted))
         advice = "a state or an input may be unmeasured, or the law may be of another kind"
         return [f"{verdict.reason}{f', though they predict {held}' * bool(held)}; {advice}"]

@@ -31,6 +31,8 @@ _ITERATIONS = 10
 _FAR = 4 * CLOSE
 # An equation with this many terms may be a detour round a short one.
 _LONG = 5
+# Among more states than this, only monomials are offered, and a search that is far off is not pursued.
+FEW = 5
 
 # Proposals, each with how far it is predicted to be behind the first.
 Lags = list[tuple[float, Proposal]]
@@ -103,9 +105,11 @@ def _lengthened(fit: Fit) -> tuple[Fit, Lags]:
     while fit.memory > _SHORTEST and not _is_near(fit):  # a poor guess drags the path off the data
         memories = [fit.memory, *memories] if fit.memory == FIRST_MEMORY else memories
         fit = solve(replace(fit, memory=fit.memory / 3), refine=False)
-    fit, _ = _improved(fit, rounds=1)
+    fit, lags = _improved(fit, rounds=1)
     limit = 2 * errors.scatter(fit) ** 2 + (ALLOWED * fit.samples.spread) ** 2
     for memory in memories:
+        if len(fit.system.states) > FEW and not _is_near(fit):
+            return fit, lags
         # A short column that is fitted badly would be taken for a noisy one, and never fitted again.
         weighted = fit if fit.samples.longest < SHORT else errors.reweighted(fit)
         longer, lags = _improved(replace(weighted, memory=memory, converged=False), rounds=1)

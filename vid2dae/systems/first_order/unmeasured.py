@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import permutations
 
 import numpy as np
@@ -15,7 +15,7 @@ from vid2dae.expr.terms import variable
 from vid2dae.expr.tree import Name, Number
 from vid2dae.series import Array
 from vid2dae.systems.first_order.flows import Flow, Frame, guessed, sampled, scheme_of, term
-from vid2dae.systems.first_order.laws import FAMILIES, Law, members, monomial
+from vid2dae.systems.first_order.laws import FAMILIES, MICHAELIS_MENTEN, Law, members, monomial
 from vid2dae.systems.first_order.search import FIRST_MEMORY, unbroken
 
 # -2 ln of the prior odds that a state goes unmeasured.
@@ -42,6 +42,7 @@ class _Sketch:
     path: Array
     flows: dict[Flow, float]
     start: float | None = None
+    inner: dict[str, float] = field(default_factory=dict)
 
 
 def seeds(fit: Fit, path: dict[str, Array]) -> Iterator[Fit]:
@@ -106,14 +107,23 @@ def _intermediates(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator
 
 
 def _activities(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:
-    """A catalyst of the only flow, which decays."""
-    name, k = named("activity", fit), _PACES[0] / 4 / elapsed.max()
-    for flow in scheme_of(fit).flows if len(scheme_of(fit).flows) == 1 else ():
-        law = replace(
-            flow.law, node=Name(name) * flow.law.node, variables=(*flow.law.variables, name), degree=None
+    """A catalyst that decays, as it drives the only flow so far or converts the state that falls most."""
+    scheme, name, k = scheme_of(fit), named("activity", fit), _PACES[0] / 4 / elapsed.max()
+    ways = {flow: (fit[flow.name], [fit[flow.inner(c)] for c in flow.law.grids]) for flow in scheme.flows}
+    ways = ways if len(ways) == 1 else {}
+    source, *others = sorted(
+        scheme.states, key=lambda state: np.mean(np.diff(path[state])[np.diff(elapsed) > 0])
+    )
+    for law in members(MICHAELIS_MENTEN, {source: path[source]}) if len(others) < 2 else ():
+        flow = Flow(law, ((source, -1), (others[0], 1))) if others else term(law, source)
+        ways.setdefault(flow, (scheme.frame.paces[source] * (1 if others else -1), [path[source].mean()]))
+    for flow, (weight, constants) in ways.items():
+        variables = (*flow.law.variables, name)
+        slowed = Flow(
+            replace(flow.law, node=Name(name) * flow.law.node, variables=variables, degree=None), flow.change
         )
-        flows = {Flow(law, flow.change): fit[flow.name], term(_linear(name), name): -k}
-        yield _Sketch(name, np.exp(-k * elapsed), flows, start=1)
+        inner = dict(zip(map(slowed.inner, slowed.law.grids), constants, strict=True))
+        yield _Sketch(name, np.exp(-k * elapsed), {slowed: weight, term(_linear(name), name): -k}, 1, inner)
 
 
 def _fitted(sketch: _Sketch, fit: Fit, path: dict[str, Array]) -> Fit:
@@ -135,9 +145,7 @@ def _fitted(sketch: _Sketch, fit: Fit, path: dict[str, Array]) -> Fit:
         base, laws, {**old.values, name: sampled(sketch.path)}, paces, old.surcharge, old.amounts | {name}
     )
     kept = [flow for flow in scheme.flows if not touched & dict(flow.change).keys()]
-    values = {**fit.values, **{flow.name: float(k) for flow, k in sketch.flows.items()}}
-    # A law that only gains a factor keeps its inner constants.
-    values |= {flow.inner(c): fit[scheme.flows[0].inner(c)] for flow in sketch.flows for c in flow.law.grids}
+    values = {**fit.values, **sketch.inner, **{flow.name: float(k) for flow, k in sketch.flows.items()}}
     states = np.column_stack([*(path[state] for state in scheme.states), sketch.path])
     first = Fit.begin(
         frame.system(frozenset([*kept, *sketch.flows]), values), fit.samples, states, FIRST_MEMORY
