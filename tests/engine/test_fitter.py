@@ -19,6 +19,7 @@ from vid2dae.expr.parser import read
 from vid2dae.expr.tape import Tape
 from vid2dae.expr.tree import Name
 from vid2dae.series import TimeSeries
+from vid2dae.sodas.stepwise import stepwise
 from vid2dae.systems.assembly import Finding, assemble
 
 
@@ -186,3 +187,9 @@ def test_a_law_that_misses_hidden_data_is_not_ok():
     verdict = judge(select(fit))
     assert verdict.fault is Fault.MISSES
     assert "not fitted to" in verdict.reason
+
+
+def test_stepwise_swaps_its_way_out_of_a_misleading_first_choice():
+    costs = {(): 10, (0,): 5, (0, 1): 4, (1, 2): 1}
+    tried = stepwise(lambda supports: np.array([costs.get(s, 20.0) for s in supports]), size=3)
+    assert min(tried, key=tried.get) == (1, 2)

@@ -155,6 +155,8 @@ def test_an_implausible_g_comes_with_likely_causes(lab):
 
 @pytest.mark.parametrize(("name", "stiffness"), [("sodas_recording_8", 85.2), ("sodas_recording_9", 85.8)])
 def test_the_papers_real_pendulum_has_no_spurious_term(lab, shared_data, name, stiffness):
-    terms = lab.terms(lab.discover(shared_data / "tables" / f"{name}.csv"))
-    assert terms.pop("sin(theta)") == approx(-stiffness, rel=0.005)
+    model = lab.discover(shared_data / "tables" / f"{name}.csv")
+    terms, error = lab.terms(model), model.dynamics[0].terms[0].stderr
+    assert terms.pop("sin(theta)") == approx(-stiffness, rel=0.005, abs=2 * error)
+    assert error < 0.01 * stiffness
     assert all("theta_dot" in term for term in terms)

@@ -31,16 +31,19 @@ def test_a_hand_waving_the_bob_gets_the_circle_but_no_equation(lab, frames):
     assert "hand" in model.warnings[0]
 
 
-def test_small_swings_name_the_runner_up_and_how_to_settle_it(lab):
-    model = lab.discover(lab.film(lab.swing(0.08, friction=lambda v: 0 * v)[1], length=1500))
-    assert lab.terms(model) == {"sin(theta)": approx(-14, rel=1e-3)}
-    (runner_up,) = model.alternatives
-    assert [term.term for term in runner_up.dynamics[0].terms] == ["theta"]
-    assert "wide swing" in runner_up.advice
+def test_a_swing_that_hardly_fades_names_the_runner_up_and_how_to_settle_it(lab):
+    model = lab.discover(lab.film(lab.swing(0.3, friction=lambda v: 0.01 * v)[1], length=1500))
+    assert lab.terms(model) == approx({"sin(theta)": -14, "theta_dot": -0.01}, rel=0.05)
+    runner_up = model.alternatives[0]
+    assert runner_up.dynamics[0].terms[1].term in ("theta_dot*Abs(theta_dot)", "sign(theta_dot)")
+    assert runner_up.score < 6
+    assert "kinds of friction" in runner_up.advice
 
 
-def test_wide_swings_leave_no_runner_up(lab):
-    assert lab.discover(lab.film(lab.swing(1.2)[1])).alternatives == ()
+def test_wide_swings_leave_no_close_runner_up(lab):
+    rivals = lab.discover(lab.film(lab.swing(1.2)[1])).alternatives
+    assert rivals[0].score > 6
+    assert all(rival.dynamics[0].terms[0].term == "sin(theta)" for rival in rivals)
 
 
 def test_an_arc_too_shallow_for_a_circle_still_gives_the_frequency(lab):

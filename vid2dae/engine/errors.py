@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from vid2dae.engine.fit import Fit, gram_of, inverse
-from vid2dae.engine.samples import Samples
+from vid2dae.engine.samples import FINEST, Samples
 from vid2dae.expr.tree import Node
 from vid2dae.prepare.noise import robust_spread
 from vid2dae.series import Array, Indices, Mask
@@ -22,6 +22,8 @@ CLUSTERS = 12
 _HUBER = 3.0
 # What noise that grows with speed, level or a run's range must earn in -2 ln likelihood.
 _UNEVEN_PRICE = 12.0
+# No axis of a position is trusted this many times more than the whole, or a fit could give up the other.
+_MOST_OBLONG = 3.0
 # A constant is taken to wander if steady ones would disagree between stretches this rarely.
 _BY_CHANCE = 0.01
 
@@ -32,7 +34,7 @@ def reweighted(fit: Fit) -> Fit:
     trust = np.ones(len(samples)) if samples.distrust is None else samples.distrust
     residual, noise = fit.residual / trust[:, None], samples.noise.copy()
     known = np.isfinite(residual)
-    inflation = max(_inflation(column[np.isfinite(column)]) for column in (residual / noise).T)
+    inflation = inflation_of(np.nan_to_num(residual) * samples.weight)
     speed = np.abs(np.gradient(fit.predicted, axis=0)) if len(samples) > 2 else np.zeros(noise.shape)
     ranges = np.array([fit.predicted[rows].std(axis=0) for rows in samples.series.runs()])[samples.series.run]
     changes, excess = np.zeros(len(known.T)), np.ones(noise.shape)
@@ -46,8 +48,18 @@ def reweighted(fit: Fit) -> Fit:
             noise[:, j], excess[:, j] = size * shape, np.sqrt(np.maximum(scaled / (_HUBER * size), 1))
     # A short column might be fitted exactly by chance, so it moves only partly away from the others.
     pull = (np.average(changes, weights=known.sum(axis=0) + 1e-9) - changes) * 4 / (4 + known.sum(axis=0))
-    samples = replace(samples, noise=noise * excess * np.exp(pull), inflation=inflation)
+    noise *= np.exp(pull)
+    if samples.bodies:
+        levels = np.median(noise, axis=0)
+        noise *= np.maximum(np.sqrt(samples.by_body(levels**2)) / (_MOST_OBLONG * levels), 1)
+    samples = replace(samples, noise=noise * excess, inflation=inflation)
     return replace(fit, samples=samples).rescaled()
+
+
+def inflation_of(residual: Array) -> float:
+    """Samples per independent one, in a weighted (n, k) residual that is zero where missing."""
+    squares = np.sum(residual**2, axis=0) + 1e-300
+    return float(np.average([_inflation(column[column != 0]) for column in residual.T], weights=squares))
 
 
 def scatter(fit: Fit) -> Array:
@@ -91,7 +103,10 @@ def variance_along(samples: Samples, grams: list[Array], change: Array, rest: Ar
             pulls = (pulls - shares * pulls.sum()) / np.sqrt((1 - shares).clip(0.2))
             variance = max(variance, float(pulls @ pulls / sizes.sum()))
     allowed = np.sum((samples.tolerance * samples.spread * samples.weight) ** 2, axis=0)
-    return variance + float(allowed.min()) / CLUSTERS
+    # A residual that is white shows that the instrument is better than its tolerance.
+    return variance + float(allowed.min()) / CLUSTERS * max(
+        1 - 1 / samples.inflation, (FINEST / samples.tolerance) ** 2
+    )
 
 
 def covariance(fit: Fit) -> Array:
@@ -118,7 +133,7 @@ def covariance(fit: Fit) -> Array:
     # What is left of the inverse is owed to the priors, or to a direction that nothing fixes.
     unfixed = bread - bread @ gram[:-1, :-1] @ bread
     result = sampling * np.outer(widening, widening) + unfixed * fit.samples.inflation
-    return result + np.diag(_wander(fit))
+    return result + np.diag(_wander(fit) + (FINEST * fit.estimates) ** 2)
 
 
 def stderr(fit: Fit, spread: Array, node: Node, row: int = 0) -> tuple[float, float]:
@@ -187,7 +202,9 @@ def _inflation(residual: Array) -> float:
     products = np.fft.irfft(np.abs(np.fft.rfft(residual.clip(-limit, limit) / limit, 2 * len(residual))) ** 2)
     correlation = products[1 : lags + 1] / max(products[0], 1e-300)
     chance = (lags + np.sqrt(2 * lags)) / len(residual)
-    return float(np.clip(1 + 2 * (correlation @ correlation - chance), 1, max(len(residual) / CLUSTERS, 1)))
+    return float(
+        np.clip(1 + 2 * (correlation @ correlation - chance), 1, max(len(residual) / (2 * CLUSTERS), 1))
+    )
 
 
 def _shape(residual: Array, causes: list[Array], seen: Mask, inflation: float) -> Array:

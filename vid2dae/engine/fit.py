@@ -98,8 +98,16 @@ class Fit:
 
     def on(self, keep: Mask, run: Indices | None = None) -> Fit:
         """The same path through some of the samples, or with them split into other runs."""
-        samples = self.samples.rows(keep, run)
-        return replace(self, samples=samples, mesh=Mesh.of(samples), states=self.path[keep], converged=False)
+        samples, mesh = self.samples.rows(keep, run), self.mesh
+        goes_on = np.zeros(len(keep), bool)
+        goes_on[np.flatnonzero(keep)[:-1]] = np.diff(samples.series.run) == 0
+        before = np.maximum.accumulate(np.where(keep, np.arange(len(keep)), 0))[mesh.row]
+        nodes = goes_on[before] & keep[before]
+        nodes[mesh.at[keep]] = True
+        at = np.cumsum(nodes)[mesh.at[keep]] - 1
+        runs = samples.series.run[np.searchsorted(at, np.arange(nodes.sum()), side="right") - 1]
+        mesh = Mesh(mesh.t[nodes], runs, at, samples.inputs)
+        return replace(self, samples=samples, mesh=mesh, states=self.states[nodes], converged=False)
 
     def along(self, nodes: Sequence[Node], slopes: bool = False) -> Array:
         """(n, nodes) any expressions at the samples; with `slopes`, as `Field.rates` gives them."""
@@ -120,7 +128,9 @@ class Fit:
         scale = np.where(sharpness > 0, 1 / sharpness.clip(1e-300), guess)
         for j in np.flatnonzero(is_speed & (sharpness == 0) & (np.roll(sharpness, 1) > 0)):
             pace = sizes[j] / (sizes[j - 1] + scale[j - 1]) + 1 / (self.samples.step * self.samples.longest)
-            scale[j] = scale[j - 1] * pace
+            # An angle that revolves strays far, so its accelerations set its pace.
+            turning = np.median(np.abs(np.diff(path[:, j]))) / self.samples.step / (sizes[j] + 1e-300)
+            scale[j] = scale[j - 1] * max(pace, turning)
         return replace(self, scale=scale)
 
     @cached_property
@@ -217,6 +227,8 @@ class Linear:
         seen: (n, k, p + 1) the weighted misses that no move of the states can take up.
         pushed: (m - 1, d, p + 1) likewise, the weighted defects.
         response: (m, d, p + 1) the move of the states that takes up the rest.
+        gain: (d, p) how much each parameter magnifies each state in the observations, as a logarithm.
+            The defects are magnified alike. Otherwise a longer arm would shrink them with its angle.
         gram, belief: (p + 1, p + 1) the products of those columns, and of the priors.
     """
 
@@ -231,6 +243,8 @@ class Linear:
             self._weight = self._weight @ inverted(after)
         self._before, self._after, defects = (self._weight @ part for part in (before, after, defects))
         self._at, self._sight, misses = mesh.at, misses[..., :size], misses[..., size:]
+        self.gain = self._gain(fit, misses[:, : len(fit.system.observed), :-1])
+        defects[..., :-1] += defects[..., -1:] * self.gain
         priors = fit.beliefs()[:, None] * np.c_[np.eye(len(fit.estimates)), fit.estimates]
         self.belief = priors.T @ priors
         self.chi_square = float(
@@ -270,6 +284,20 @@ class Linear:
         """(m, d, c) columns times the inverse of the states' own normal matrix."""
         flat = moments.reshape(-1, moments.shape[2])
         return lapack.dpbtrs(self._factor, flat, lower=True)[0].reshape(moments.shape)
+
+    def _gain(self, fit: Fit, slopes: Array) -> Array:
+        gain, states = np.zeros((len(fit.scale), slopes.shape[2])), fit.system.states
+        if not slopes.any():
+            return gain
+        weight, path = fit.samples.weight[..., None], fit.path
+        slopes = slopes - weight * np.sum(slopes * weight, axis=0) / np.sum(weight**2, axis=0).clip(1e-300)
+        motions = (self._sight[:, : weight.shape[1]] * (path - path.mean(axis=0))[:, None]).reshape(
+            -1, len(states)
+        )
+        gain = np.nan_to_num(inverse(motions.T @ motions) @ (motions.T @ slopes.reshape(len(motions), -1)))
+        for j in (j for j, name in enumerate(states) if name not in fit.system.dynamics):
+            gain[j] = gain[j - 1]
+        return gain
 
     def _bands(self, scale: Array) -> Array:
         count, size = len(self._before) + 1, len(scale)

@@ -13,7 +13,6 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit, inverse
-from vid2dae.engine.samples import Samples
 from vid2dae.engine.solver import solve
 from vid2dae.series import Array
 from vid2dae.sodas.stepwise import Support, stepwise
@@ -25,6 +24,8 @@ CLOSE = 6.0
 # The factor by which the memory grows at each step, and its limits: in runs, and in samples, beyond
 # which rounding error in the banded solve passes for signal.
 _LENGTHEN, _UNBROKEN, _LONGEST = 6.0, 10.0, 3e4
+# The price of each broken bound or rule. It is finite, so that a search can mend them one by one.
+_IMPOSSIBLE = 1e7
 # A longer memory no longer holds if the residual grows by this factor.
 _WORSE = 1.4
 
@@ -41,7 +42,7 @@ def price(fit: Fit) -> float:
     """The prior price of the system and its options, and the Occam factor of its constants and starts."""
     system = fit.system
     starts = (len(system.states) - len(system.initial)) * (int(fit.mesh.run[-1]) + 1)
-    occam = _occam(fit.samples, (fit.linear.gram + fit.linear.belief)[:-1, :-1], fit.beliefs(), starts)
+    occam = _occam(fit, (fit.linear.gram + fit.linear.belief)[:-1, :-1], system.free, starts)
     return system.price + sum(system.options[name].price for name in system.chosen) + occam
 
 
@@ -53,12 +54,26 @@ def behind(fit: Fit, other: Fit) -> float:
     table = np.stack([np.nan_to_num(each.residual) * closer.samples.weight for each in (fit, other)], axis=2)
     grams = [errors.clustered(table, labels) for labels in errors.clusters(closer)]
     misfits = (fit.linear.chi_square, other.linear.chi_square)
-    return _misfit(closer, grams, misfits, *np.eye(2)) + price(fit) - price(other)
+    inflation = errors.inflation_of(table[..., int(closer is other)])
+    return _misfit(closer, grams, misfits, inflation, *np.eye(2)) + price(fit) - price(other)
 
 
 def rank(fits: Iterable[Fit]) -> list[Ranked]:
     """The winner, then the others by how far they are behind it."""
     return [Ranked(*entry) for entry in _tournament(list(fits), behind)]
+
+
+def contest(fits: Sequence[Fit]) -> list[tuple[int, float]]:
+    """As `rank`, by position, for fits to the same samples that each have a noise and a memory of their own.
+
+    All take the noise of the closest. A fit that needs a shorter memory is judged at the longest.
+    """
+    if len(fits) == 1:
+        return [(0, 0.0)]
+    closest = min(fits, key=lambda fit: np.nan_to_num(np.log(errors.scatter(fit) + 1e-100).sum(), nan=np.inf))
+    memory = max(fit.memory for fit in fits)
+    level = [solve(replace(fit, samples=closest.samples, memory=memory).rescaled()) for fit in fits]
+    return _tournament(list(range(len(fits))), lambda i, j: behind(level[i], level[j]))
 
 
 def select(fit: Fit, rivals: int = 0) -> list[Ranked]:
@@ -134,7 +149,7 @@ def screen(fit: Fit) -> list[tuple[frozenset[str], dict[str, float], float]]:
     low, high = (
         np.array([(p.low, p.high) for p in map(system.parameters.__getitem__, index)]).reshape(-1, 2).T
     )
-    gram, beliefs, grams = wide.linear.gram + wide.linear.belief, wide.beliefs(), errors.cluster_grams(wide)
+    gram, grams = wide.linear.gram + wide.linear.belief, errors.cluster_grams(wide)
 
     @cache
     def solved(support: Support) -> tuple[Array, float, float]:
@@ -146,15 +161,21 @@ def screen(fit: Fit) -> list[tuple[frozenset[str], dict[str, float], float]]:
         curvature = gram[used][:, used]
         move[used] = -inverse(curvature) @ (gram[used] @ move)
         values, chosen = (wide.estimates + move[:-1])[own], {names[i] for i in support}
-        possible = np.all((low[own] <= values) & (values <= high[own])) and all(
-            options[i].needs <= chosen for i in support
+        faults = np.sum((values < low[own]) | (values > high[own]))
+        faults += sum(bool(options[i].needs - chosen or options[i].excludes & chosen) for i in support)
+        cost = sum(options[i].price for i in support) + _occam(
+            fit, curvature, [wide.system.free[j] for j in used], 0
         )
-        cost = sum(options[i].price for i in support) + _occam(fit.samples, curvature, beliefs[used], 0)
-        return move, max(float(move @ gram @ move), 1e-9), cost if possible else np.inf
+        return move, max(float(move @ gram @ move), 1e-9), cost + faults * _IMPOSSIBLE
+
+    @cache
+    def inflation(support: Support) -> float:
+        return errors.inflation_of(wide.linear.seen[:, : len(system.observed)] @ solved(support)[0])
 
     def lag(support: Support, other: Support) -> float:
         (move, misfit, cost), (other_move, other_misfit, other_cost) = solved(support), solved(other)
-        gap = _misfit(fit, grams, (misfit, other_misfit), move, other_move) + cost - other_cost
+        lingering = inflation(support if misfit < other_misfit else other)
+        gap = _misfit(fit, grams, (misfit, other_misfit), lingering, move, other_move) + cost - other_cost
         return -np.inf if np.isnan(gap) else gap
 
     start = tuple(i for i, name in enumerate(names) if name in system.chosen)
@@ -166,7 +187,7 @@ def screen(fit: Fit) -> list[tuple[frozenset[str], dict[str, float], float]]:
             return np.array([count * np.log(solved(s)[1]) + solved(s)[2] for s in supports])
 
         tried = stepwise(cost, len(names), start)
-        found.update(s for s in sorted(tried, key=tried.__getitem__)[:10] if np.isfinite(tried[s]))
+        found.update(s for s in sorted(tried, key=tried.__getitem__)[:10] if solved(s)[2] < _IMPOSSIBLE / 2)
     return [
         (
             frozenset(names[i] for i in support),
@@ -179,24 +200,33 @@ def screen(fit: Fit) -> list[tuple[frozenset[str], dict[str, float], float]]:
     ]
 
 
-def _misfit(fit: Fit, grams: list[Array], misfits: tuple[float, float], first: Array, second: Array) -> float:
+def _misfit(
+    fit: Fit, grams: list[Array], misfits: tuple[float, float], inflation: float, first: Array, second: Array
+) -> float:
     """ν ln(χ²/χ²') for two residuals, which are combinations of the columns behind `grams`."""
     least, gain = max(min(misfits), 1e-9), misfits[0] - misfits[1]
     rest = first if gain < 0 else second
-    variance = errors.variance_along(fit.samples, grams, first - second, rest, least / fit.freedom)
+    variance = errors.variance_along(
+        fit.samples, grams, first - second, rest, inflation * least / fit.freedom
+    )
     count = max(least / variance, min(errors.CLUSTERS, fit.freedom))
     return float(np.sign(gain) * count * np.log1p(abs(gain) / (count * variance)))
 
 
-def _occam(samples: Samples, curvature: Array, beliefs: Array, starts: int) -> float:
-    """The price of fitting constants: ln n each, as in BIC, or how far the data narrow a stated prior."""
-    held = beliefs > 0
-    cost = (len(held) - held.sum() + starts) * np.log(
-        np.count_nonzero(samples.weight) / samples.inflation + 1
-    )
+def _occam(fit: Fit, curvature: Array, names: Sequence[str], starts: int) -> float:
+    """The price of fitting constants: ln n each, as in BIC, or how far the data narrow a stated prior.
+
+    The narrowing is that with the optional terms held, so that adding a term never lowers the price.
+    """
+    system, samples = fit.system, fit.samples
+    priors = np.array([system.parameters[name].prior for name in names])
+    held = priors < np.inf
+    cost = (np.sum(~held) + starts) * np.log(np.count_nonzero(samples.weight) / samples.inflation + 1)
     if held.any():
-        narrowed = inverse(curvature)[np.ix_(held, held)] * np.outer(beliefs[held], beliefs[held])
-        cost -= np.linalg.slogdet(narrowed)[1]
+        optional = {name for option in system.options.values() for name in option.parameters}
+        moving = held | np.array([name not in optional for name in names])
+        narrowed = inverse(curvature[moving][:, moving])[held[moving]][:, held[moving]]
+        cost -= np.linalg.slogdet(narrowed * samples.inflation / np.outer(priors[held], priors[held]))[1]
     return float(cost)
 
 

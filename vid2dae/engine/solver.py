@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import lapack
 
-from vid2dae.engine.fit import Fit, Linear, inverse, inverted
+from vid2dae.engine.fit import Fit, inverse, inverted
 from vid2dae.series import Array, Indices, Mask
 
 ITERATIONS = 25
@@ -13,8 +13,8 @@ ITERATIONS = 25
 _SETTLED = 0.02
 # The rule's error in one interval, as a share of the noise. It adds up over hundreds of intervals.
 _ACCURACY = 0.005
-# Nodes that may be added between the samples, beyond three for each.
-_SPARE_NODES = 1500
+# Nodes that may be added between the samples, beyond one for every two.
+_SPARE_NODES = 2000
 
 
 def solve(fit: Fit, iterations: int = ITERATIONS, refine: bool = True) -> Fit:
@@ -37,7 +37,7 @@ def simulated(fit: Fit, starts: Mask) -> Fit | None:
     Newton's method finds it from the path, for all nodes at once. None if it is nowhere near.
     """
     size, column = fit.states.shape[1], np.arange(fit.states.shape[1])
-    follows = fit.mesh.joined.copy()
+    follows, least = fit.mesh.joined.copy(), np.inf
     follows[fit.mesh.at[1:][starts[1:]] - 1] = False
     with np.errstate(all="ignore"):
         for _ in range(12):
@@ -50,8 +50,11 @@ def simulated(fit: Fit, starts: Mask) -> Fit | None:
             right = np.r_[np.zeros(size), table[..., -1].ravel()]
             step = lapack.dtbtrs(bands, right, uplo="L", diag="U")[0].reshape(-1, size)
             fit = replace(fit, states=fit.states - step)
-            if np.abs(step / fit.scale).max() < 0.03:
+            if (change := np.abs(step / fit.scale).max()) < 0.1:
                 return fit
+            if not change < 3 * least:
+                break
+            least = min(least, change)
     return None
 
 
@@ -63,12 +66,13 @@ def _descend(fit: Fit, iterations: int) -> Fit:
             return _marked(fit, False)
         gram = linear.gram + linear.belief
         move = np.append(_step(fit, gram, 0.0), 1)
-        enough = _SETTLED * max(linear.chi_square / fit.freedom, 0.01) + 1e-5 * linear.chi_square
+        variance = max(linear.chi_square / fit.freedom, 0.01) * fit.samples.inflation
+        enough = _SETTLED * variance + 1e-5 * linear.chi_square
         if linear.chi_square - move @ gram @ move < enough:
             return _marked(fit, True)
         share = 1.0
         for _ in range(9):
-            trial, chi_square = _moved(fit, linear, _step(fit, gram, damping) * share, share)
+            trial, chi_square = _moved(fit, damping, share)
             if chi_square < linear.chi_square:
                 break
             damping, share = max(10 * damping, 1e-5), share * (0.5 if damping else 1)
@@ -101,26 +105,43 @@ def _step(fit: Fit, gram: Array, damping: float) -> Array:
     return step
 
 
-def _moved(fit: Fit, linear: Linear, step: Array, share: float) -> tuple[Fit, float]:
-    """The fit after this step, with the states then drawn back onto the equations, and its χ²."""
-    old = fit.estimates
+def _moved(fit: Fit, damping: float, share: float) -> tuple[Fit, float]:
+    """The fit after this share of a damped step, and its χ².
+
+    Where the valley bends, further steps with the same derivatives draw the fit back into it.
+    """
+    linear, gram = fit.linear, fit.linear.gram + fit.linear.belief
+    step = share * _step(fit, gram, damping)
+    expected = np.append(step, 1) @ gram @ np.append(step, 1)
     by_factors = np.array([fit.system.parameters[name].logarithmic for name in fit.system.free], bool)
-    by_factors &= old > 0
-    step = np.where(by_factors, step.clip(-2 * np.abs(old), 2 * np.abs(old)), step)
-    new = np.where(by_factors, old * np.exp(step / old), old + step)
-    values = {**fit.values, **dict(zip(fit.system.free, new.tolist(), strict=True))}
-    states, best = fit.states - linear.response @ np.append(step, share), (fit, np.inf)
-    expected = np.append(step, 1) @ (linear.gram + linear.belief) @ np.append(step, 1)
-    for _ in range(4):
-        trial = replace(fit, values=values, states=states)
-        misses, defects = trial.misses(), linear.weighted(trial.defects(fit.calming))
-        chi_square = float(np.sum(misses**2) + np.sum(defects**2) + np.sum((fit.beliefs() * new) ** 2))
-        if not chi_square < best[1]:
+    trial, drawn, best = fit, share * linear.response[..., -1], (fit, np.inf)
+    for round_ in range(5):
+        old = trial.estimates
+        step = np.where(by_factors & (old > 0), step.clip(-2 * np.abs(old), 2 * np.abs(old)), step)
+        new = np.where(by_factors & (old > 0), old * np.exp(step / old), old + step)
+        values = {**fit.values, **dict(zip(fit.system.free, new.tolist(), strict=True))}
+        states, gain = (
+            trial.states - linear.response[..., :-1] @ step - drawn,
+            np.exp(np.clip(linear.gain @ (new - fit.estimates), -1, 1)),
+        )
+        trial = replace(fit, values=values, states=states, scale=fit.scale / gain)
+        misses, defects, beliefs = (
+            trial.misses(),
+            gain * linear.weighted(trial.defects(fit.calming)),
+            fit.beliefs(),
+        )
+        chi_square = float(np.sum(misses**2) + np.sum(defects**2) + np.sum((beliefs * new) ** 2))
+        if chi_square < best[1]:
+            best = trial, chi_square
+        elif round_ > 1 or not np.isfinite(chi_square):
             break
-        best = trial, chi_square
         if chi_square < (3 * expected + linear.chi_square) / 4:
             break
-        states = states - linear.projected(misses[..., None], defects[..., None])[..., 0]
+        drawn = linear.projected(misses[..., None], defects[..., None])[..., 0]
+        pull = np.tensordot(misses, linear.seen, 2) + np.tensordot(defects, linear.pushed, 2)
+        gram[:-1, -1] = pull[:-1] + beliefs**2 * new
+        # The parameters follow at every other step, once the states are back on the equations.
+        step = _step(trial, gram, max(damping, 1e-6)) * (round_ % 2)
     return best
 
 
@@ -134,14 +155,14 @@ def _refined(fit: Fit) -> Fit:
     # A defect that the memory allows is alike at both points; the rule's own error changes sign.
     error = np.abs(fit.linear.weighted(strays[0] - strays[1])).max(axis=1) / 6
     error *= np.sqrt(mesh.steps / fit.samples.step) / fit.memory
-    room = 4 * len(fit.samples) + _SPARE_NODES - len(mesh.t)
-    for accuracy in _ACCURACY * np.array([1, 16, 256]):
+    room = 1.5 * len(fit.samples) + _SPARE_NODES - len(mesh.t)
+    for accuracy in _ACCURACY * np.array([1, 4, 16, 64, 256, 1024]):
         parts = np.ceil(np.nan_to_num(error / accuracy) ** 0.25).clip(1, 8).astype(np.intp)
         if np.sum(parts - 1) <= room:
             break
     else:
         return fit
-    if np.mean(parts > 1) < 0.1 and parts.max() <= 2:
+    if np.mean(parts > 1) < 0.1 and (parts.max() <= 2 or accuracy > _ACCURACY):
         return fit
     finer, old, fraction = mesh.divided(parts)
     states = np.vstack([_cubic(fit, rates, old[:-1], fraction[:-1])[0], fit.states[-1]])

@@ -43,12 +43,13 @@ class Option:
 
     Attributes:
         price: -2 ln of the prior odds on the term. The score adds the price of fitting its constants.
-        needs: the options without which it makes no sense.
+        needs, excludes: the options without which it makes no sense, and those beside which it makes none.
     """
 
     parameters: tuple[str, ...]
     price: float
     needs: frozenset[str] = frozenset()
+    excludes: frozenset[str] = frozenset()
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,19 @@ class System:
 
     def choosing(self, chosen: Iterable[str]) -> System:
         return replace(self, chosen=frozenset(chosen))
+
+    def renamed(self, names: Mapping[str, str]) -> System:
+        """With other names for some differential variables, in a system without constraints or events."""
+        new = {old + end: Name(name + end) for old, name in names.items() for end in DERIVATIVES}
+        dynamics = {
+            names.get(name, name): (order, substituted(node, new))
+            for name, (order, node) in self.dynamics.items()
+        }
+        return replace(
+            self,
+            dynamics=dynamics,
+            observed={key: substituted(node, new) for key, node in self.observed.items()},
+        )
 
     def plain(self, node: Node) -> Node:
         """The expression without the terms that are not chosen."""

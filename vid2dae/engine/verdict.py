@@ -127,13 +127,13 @@ def difference(fit: Fit, other: Fit) -> float:
         return 0.0 if len(fit.system.states) == len(other.system.states) else np.inf
     with np.errstate(all="ignore"):
         rates = _mixed_rates(fit)
-        return _share(fit, (rates - _mixed_rates(other)) ** 2, rates)
+        return _share(fit, (rates - _mixed_rates(other, fit)) ** 2, rates)
 
 
 def parting(fit: Fit, other: Fit) -> dict[str, float]:
     """The state at which two laws in the same states differ most, which is where to measure next."""
     with np.errstate(all="ignore"):
-        gap = np.nan_to_num(np.abs(_mixed_rates(fit) - _mixed_rates(other)) / fit.scale).max(axis=1)
+        gap = np.nan_to_num(np.abs(_mixed_rates(fit) - _mixed_rates(other, fit)) / fit.scale).max(axis=1)
     return dict(zip(fit.system.states, _mixed(fit)[0][np.argmax(gap)].tolist(), strict=True))
 
 
@@ -180,7 +180,8 @@ def _cross_validated(fit: Fit, near: float) -> tuple[bool, float, Array]:
             refit = solve(replace(fit, samples=samples.without(hidden)), iterations=6, refine=False)
             held_out[hidden] = (samples.series.values - np.nan_to_num(refit.predicted))[hidden]
         miss = beyond_noise(fit, held_out, noise)
-        if np.all(miss <= np.hypot(lawless.clip(max=1) / _BETTER, near)):
+        chance = 1 + 2 * np.sqrt(2 / np.isfinite(held_out).sum(axis=0).clip(8))  # both misses are estimates
+        if np.all(miss <= np.hypot(chance * lawless.clip(max=1) / _BETTER, near)):
             return True, float(miss.max()), held_out
         results.append((False, float(miss.max()), held_out))
         span //= 3
@@ -189,12 +190,12 @@ def _cross_validated(fit: Fit, near: float) -> tuple[bool, float, Array]:
 
 def _replayed(fit: Fit) -> tuple[Fit, Mask]:
     """The longest free simulations that stay with the data about as well as the fit does."""
-    length, own = fit.samples.longest, beyond_noise(fit, fit.residual)
+    length, own = min(fit.samples.longest, int(8 * fit.memory)), beyond_noise(fit, fit.residual)
     while length > 2:
         starts = fit.samples.place % length == 0
-        if (replay := simulated(fit, starts)) and np.all(beyond_noise(fit, replay.residual) < own + LOST / 3):
+        if (replay := simulated(fit, starts)) and np.all(beyond_noise(fit, replay.residual) < own + 2 * NEAR):
             return replay, starts
-        length = min(length // 2, length if is_unbroken(fit) else int(8 * fit.memory))
+        length = length // 2 if is_unbroken(fit) else length // 3
     return fit, np.ones(len(fit.samples), bool)
 
 
@@ -226,8 +227,8 @@ def _mixed(fit: Fit) -> tuple[Array, dict[str, Array]]:
     return np.take_along_axis(fit.path, rows[1:].T, axis=0), context
 
 
-def _mixed_rates(fit: Fit, slopes: bool = False) -> Array:
-    states, context = _mixed(fit)
+def _mixed_rates(fit: Fit, at: Fit | None = None, slopes: bool = False) -> Array:
+    states, context = _mixed(at or fit)[0], _mixed(fit)[1]
     return fit.system.field.rates(states, fit.estimates, context, slopes)
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from math import prod
 from typing import Any, TypeAlias
 
 
@@ -96,7 +97,13 @@ def as_node(value: Node | float) -> Node:
 
 
 def call(function: str, *arguments: Node | float) -> Node:
-    return Call(function, tuple(map(as_node, arguments)))
+    """A function of expressions, worked out if they are all numbers."""
+    parts = tuple(map(as_node, arguments))
+    numbers = [part.value for part in parts if isinstance(part, Number)]
+    if len(numbers) == len(parts) and hasattr(math, function):
+        with suppress(ArithmeticError, ValueError):
+            return Number(getattr(math, function)(*numbers))
+    return Call(function, parts)
 
 
 def total(parts: Iterable[Node | float]) -> Node:
@@ -110,7 +117,7 @@ def total(parts: Iterable[Node | float]) -> Node:
 def product(parts: Iterable[Node | float]) -> Node:
     """A flat product with its numbers gathered in front."""
     flat = [factor for part in parts for factor in factors(as_node(part))]
-    number = prod(part.value for part in flat if isinstance(part, Number))
+    number = math.prod(part.value for part in flat if isinstance(part, Number))
     kept = [*([Number(number)] if number != 1 else []), *(p for p in flat if not isinstance(p, Number))]
     return Number(number) if not (number and kept) else Product(tuple(kept)) if len(kept) > 1 else kept[0]
 
@@ -137,7 +144,7 @@ def substituted(node: Node, values: Mapping[str, Node | float]) -> Node:
         case Call("pow", (base, power)):
             return substituted(base, values) ** substituted(power, values)
         case Call(function, parts):
-            return Call(function, tuple(substituted(part, values) for part in parts))
+            return call(function, *(substituted(part, values) for part in parts))
     return node
 
 

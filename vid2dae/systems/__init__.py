@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 # In the order in which they are offered the data; the last takes anything.
 SYSTEMS = ("grid", "mechanics", "reactions", "generic")
 # Those that can use `options.inputs`. The others are refused data that have any.
-DRIVEN: tuple[str, ...] = ("grid", "reactions", "generic")
+DRIVEN: tuple[str, ...] = ("mechanics", "grid", "reactions", "generic")
 
 
 def domain(system: str) -> ModuleType:

@@ -11,7 +11,8 @@ def recognises(series: TimeSeries, options: Options) -> bool:
     paired = {name for marker in named_markers(series.names) for name in marker}
     if options.known or options.algebraic:
         return False
-    return all(n in paired or is_position(n) or series.angle_unit(n) is not None for n in series.names)
+    own = [name for name in series.names if name not in options.inputs]
+    return all(n in paired or is_position(n) or series.angle_unit(n) is not None for n in own)
 
 
 def discover(series: TimeSeries, options: Options) -> Model:

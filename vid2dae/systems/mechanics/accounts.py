@@ -1,114 +1,377 @@
-"""Choosing among accounts of a motion: on its curve, in perspective, in flight, alone or coupled."""
+"""The best account of each group of joints: which of its samples are free motion, and under what law."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
-from vid2dae.series import TimeSeries
-from vid2dae.systems.mechanics import trust
-from vid2dae.systems.mechanics.analysis import Analysis, NoDynamics, analyse
-from vid2dae.systems.mechanics.joints import Free, Guided, Joint, Slide
-from vid2dae.systems.mechanics.library import Role
-from vid2dae.systems.mechanics.linkage import Linkage
-from vid2dae.systems.mechanics.markers import points, spread
-from vid2dae.systems.mechanics.naming import named
-from vid2dae.systems.mechanics.perspective import oblique_view
-from vid2dae.systems.mechanics.shapes import passes
+from vid2dae.engine import errors
+from vid2dae.engine.fit import Fit
+from vid2dae.engine.samples import Samples
+from vid2dae.engine.score import Ranked, contest, rank, select, settle
+from vid2dae.engine.solver import solve
+from vid2dae.engine.verdict import LOST, NEAR, Fault, Verdict, beyond_noise, judge
+from vid2dae.errors import InputError
+from vid2dae.prepare.gaps import is_complete
+from vid2dae.prepare.noise import estimate_noise
+from vid2dae.series import Indices, Mask, TimeSeries
+from vid2dae.sodas.dynamics import WeakForms
+from vid2dae.systems.mechanics import offers
+from vid2dae.systems.mechanics.camera import DISTORTIONS
+from vid2dae.systems.mechanics.cleaning import standstill
+from vid2dae.systems.mechanics.flights import SHORTEST_RUN, find_flights
+from vid2dae.systems.mechanics.free_motion import find_swings, tidied, with_local_trust
+from vid2dae.systems.mechanics.impacts import Floor, find_floor
+from vid2dae.systems.mechanics.joints import Arm, Free, Joint, coordinates, named
+from vid2dae.systems.mechanics.linkage import Guide, Linkage, find_guide
+from vid2dae.systems.mechanics.rigs import CHAIN_MEMORY, Rig, rig_of
+from vid2dae.systems.options import Options
 
-_THICK = 0.05  # distance from a curve, over the size of the path, that is a motion of its own
-_TIGHT = 0.01  # share of the motion missed, below which separate groups leave no room for coupling
-_CONFIRMING_PERIODS = 1.5  # of oscillation, that vouch for a curve which the path keeps only loosely
+_MOST_SAMPLES = 3000  # beyond these, oversampled data are thinned
+# Shares of the motion: what a tracker may be off by in any pattern, and a miss that leaves no room for
+# a richer rig.
+_BIAS, _TIGHT = 4e-3, 5e-3
+# A lab has no use for an acceleration or a stiffness with a larger relative error.
+_ROUGHEST = 0.06
+# Among many short pieces a few always fit some law. So an account of less than this share of the motion
+# must hold so many turns in one run, or be a flight whose bend is so many times its residual.
+_MOST_OF_IT, _ENOUGH_TURNS, _CLEAR_BEND = 0.7, 8, 40.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Account:
-    """A group of joints with trusted equations, or with the `reason` why it has none."""
+    """A group's rig, judged on `rows` of the series, which hold `share` of its motion.
 
-    joints: tuple[Joint, ...]
-    analysis: Analysis | None
-    reason: str = ""
-    rejected: Analysis | None = None
+    `objection` says why it is not "ok", where the verdict does not. `is_given` marks a user's own dynamics.
+    """
 
-    def has(self, role: Role) -> bool:
-        return self.analysis is not None and any(
-            c.role is role for c in self.analysis.solution.equations.terms
-        )
-
-    @property
-    def is_plain(self) -> bool:
-        return self.analysis is not None and not self.has(Role.UNUSUAL)
+    group: Sequence[Joint]
+    rig: Rig | None = None
+    verdict: Verdict | None = None
+    rows: Indices | None = None
+    share: float = 0.0
+    objection: str = ""
+    floor: Floor | None = None
+    is_given: bool = False
 
     @property
-    def is_ballistic(self) -> bool:
-        """Whether it has equations, and no force in them depends on position."""
-        return self.analysis is not None and not self.analysis.solution.equations.positional
+    def is_ok(self) -> bool:
+        return self.verdict is not None and not self.verdict.fault and not self.objection
 
     @property
-    def drift(self) -> float:
-        """How fast its simulation leaves the data."""
-        return self.analysis.prediction.error / self.analysis.prediction.horizon if self.analysis else np.inf
+    def predicts(self) -> bool:
+        """Whether it predicts the motion, though perhaps no better than others do."""
+        faults = (None, Fault.RIVALLED, Fault.VAGUE)
+        return self.verdict is not None and self.verdict.fault in faults and not self.objection
+
+    @property
+    def miss(self) -> float:
+        return _miss(self.verdict.fit) if self.verdict else np.inf
 
 
 @dataclass(frozen=True)
 class Accountant:
+    """`names` are the user's own for the coordinates, if they fit."""
+
     series: TimeSeries
     linkage: Linkage
-    method: str
+    options: Options
+    names: Sequence[str] = ()
 
     def accounts(self) -> list[Account]:
         """One for each group, or one for all if forces between them explain what they miss apart."""
-        apart = [self._best(group) for group in self.linkage.groups()]
-        joints = [joint for account in apart for joint in account.joints]
-        is_tight = all(a.analysis and a.analysis.prediction.error < _TIGHT for a in apart)
-        if len(apart) < 2 or is_tight or any(joint.anchor for joint in joints):
+        groups = self.linkage.groups()
+        apart = [self._best(group) for group in groups]
+        joints = [joint for group in groups for joint in group]
+        is_mixed = len({joint.columns[0] in sum(self.linkage.markers, ()) for joint in joints}) > 1
+        if (
+            len(apart) < 2
+            or is_mixed
+            or any(j.anchor for j in joints)
+            or all(a.is_ok and a.miss < 2 * _TIGHT for a in apart)
+        ):
             return apart
-        together = self._attempt(joints)
-        is_better = together.has(Role.COUPLING) and together.drift < max(a.drift for a in apart) / 4
-        return [together] if is_better else apart
+        together = self._best(joints)
+        is_coupled = together.verdict and any(
+            "between" in name for name in together.verdict.fit.system.chosen
+        )
+        is_better = not all(a.is_ok for a in apart) or together.miss < max(a.miss for a in apart) / 3
+        return [together] if together.is_ok and is_coupled and is_better else apart
 
-    def _best(self, joints: Sequence[Joint]) -> Account:
-        root = joints[0]
-        if len(joints) > 1 or not isinstance(root, Guided):
-            return self._attempt(joints)
-        columns = named([Free(column=name) for name in root.marker], self.series.names)
-        position = points(self.series, root.marker)[root.shape.on]
-        # A curve that is travelled once may be a flight, which needs no constraint to explain it.
-        is_retraced = passes(position) >= 3
-        free = None if is_retraced or isinstance(root, Slide) else self._attempt(columns)
-        if free and free.is_ballistic:
-            return free
-        guided = self._on_curve(root)
-        if guided.is_plain:
-            return guided
-        free = free or self._attempt(columns)
-        # On a thin curve the two columns are nearly one, and equations for both would be arbitrary.
-        (curve,) = guided.rejected.joints if guided.rejected else joints
-        is_thick = isinstance(curve, Guided) and curve.shape.distance > _THICK * spread(position)
-        if free.is_ballistic or (free.analysis and is_thick and not guided.analysis):
-            return free
-        if guided.analysis or (is_retraced and root.marker not in self.linkage.loose):
-            return guided
-        return replace(guided, joints=tuple(columns))
+    def _best(self, group: Sequence[Joint]) -> Account:
+        columns = [name for joint in (*group, *self._riders(group)) for name in joint.columns]
+        own = self.series.select(columns)
+        moving = is_complete(own.values) & ~standstill(own.t, own.run, own.values, estimate_noise(own))
+        if moving.sum() < SHORTEST_RUN:
+            return Account(group, objection="nothing moves by more than its noise")
+        if np.max(np.std(own.values[moving], axis=0) / np.median(estimate_noise(own), axis=0)) < 3:
+            return Account(group, objection="the motion is hardly larger than the noise")
+        best = Account(group, objection="no stretch of the motion is smooth for long enough to test a law")
+        tried: list[Indices] = []
+        for labels in self._selections(group, _thinned(own, moving)):
+            is_new = all(np.mean((labels != other)[(labels >= 0) | (other >= 0)]) > 0.03 for other in tried)
+            if np.count_nonzero(labels >= 0) >= SHORTEST_RUN and is_new:
+                tried.append(labels)
+                best = _better(best, self._study(group, own, moving, labels))
+            if (
+                best.predicts
+                and best.rig
+                and best.verdict
+                and best.share > (0.5 if best.rig.swings else 0.97)
+            ):
+                is_whole = best.verdict.fit.mesh.run[-1] == 0 or best.rig.is_chain or best.floor
+                if is_whole or best.miss < 2 * _TIGHT:
+                    break
+        return best
 
-    def _on_curve(self, joint: Guided) -> Account:
-        account = self._attempt([joint])
-        square = account.analysis or account.rejected
-        if square and (arm := oblique_view(self.series, square)):
-            oblique = self._attempt([arm])
-            scatter = oblique.analysis.solution.scatter[0] if oblique.analysis else np.inf
-            if oblique.is_plain and scatter < 1.3 * square.solution.scatter[0]:
-                account = oblique
-        is_loose = joint.marker in self.linkage.loose
-        if is_loose and account.analysis and trust.periods_followed(account.analysis) < _CONFIRMING_PERIODS:
-            return Account(account.joints, None, "the path keeps to no curve, and follows no law without one")
-        return account
+    def _selections(self, group: Sequence[Joint], moving: Mask) -> Iterator[Indices]:
+        """Ways to label each row with its run of free motion, or -1."""
+        joints = named(group, self.series.names)
+        part = self.series.rows(moving)
+        swings = offers.most_turns(part, joints) >= 3
+        on = moving.copy()
+        for joint in (joint for joint in joints if joint.shape and swings):
+            # Most samples nearby must be on the curve too; otherwise the path only crosses it.
+            near = joint.shape.on[moving] if joint.shape else moving[moving]
+            on[moving] &= near & (ndimage.uniform_filter1d(near.astype(float), 61) > 0.5)
 
-    def _attempt(self, joints: Sequence[Joint]) -> Account:
-        try:
-            analysis = analyse(self.series, joints, self.method)
-        except NoDynamics as reason:
-            return Account(tuple(joints), None, str(reason))
-        if objection := trust.objection(analysis):
-            return Account(tuple(joints), None, objection, analysis)
-        return Account(analysis.joints, analysis)
+        def spread_out(rows: Mask, labels: Indices) -> Indices:
+            everywhere = np.full(len(rows), -1, np.intp)
+            everywhere[rows] = labels
+            return everywhere
+
+        def flights() -> Iterator[Indices]:
+            if len(joints) <= 2 and not any(joint.anchor for joint in joints):
+                seen = coordinates(part, joints)
+                revolves = joints[0].is_angle and np.ptp(seen.values) > np.pi
+                yield spread_out(
+                    moving,
+                    find_flights(seen if revolves else part.select([c for j in joints for c in j.columns])),
+                )
+
+        if swings and on.sum() >= SHORTEST_RUN:
+            with suppress(InputError):  # too few consecutive samples
+                is_chain = any(joint.anchor for joint in joints) or (
+                    len(joints) > 1 and not joints[0].shape and joints[0].is_angle
+                )
+                yield spread_out(on, find_swings(coordinates(self.series.rows(on), joints), joints, is_chain))
+        yield from () if swings else flights()
+        yield spread_out(moving, self.series.run[moving])
+        yield from flights() if swings and not any(joint.is_angle for joint in joints) else ()
+        if part.run[-1] > 0:  # the camera may have moved between inputs
+            run = self.series.run[moving]
+            yield spread_out(moving, np.where(run == np.argmax(np.bincount(run)), 0, -1))
+
+    def _study(self, group: Sequence[Joint], own: TimeSeries, moving: Mask, labels: Indices) -> Account:
+        """The rigs that suit these runs, fitted to the same samples and judged."""
+        rows, labels = _spanned(labels, np.isfinite(own.values).all(axis=1) & moving)
+        values = np.where((labels[rows] >= 0)[:, None], own.values[rows], np.nan)
+        used = replace(
+            own.rows(rows),
+            values=values,
+            run=np.unique(np.maximum.accumulate(labels[rows]), return_inverse=True)[1],
+        )
+        fits: list[tuple[Rig, Fit]] = []
+        for rig in self._offers(group, used, _share(own, moving, rows[labels[rows] >= 0])):
+            if fits:
+                leader = fits[0][1]
+                if _miss(leader) < _TIGHT and "steep view" not in leader.system.chosen:
+                    break
+                fit = self._first_fit(rig, leader.samples.series, rows, 3 * _miss(leader))
+                if not _miss(fit) < max(_miss(leader), _TIGHT) * (1 if rig.swings else 1.5):
+                    continue
+            else:
+                if not np.isfinite(_miss(fit := self._first_fit(rig, used, rows))):
+                    continue
+                fit, kept = tidied(solve(errors.reweighted(fit)), split=rig.swings and not rig.is_chain)
+                rows, fit = rows[kept], with_local_trust(fit) if rig.is_chain else fit
+            longest = fit.memory * CHAIN_MEMORY[1] / CHAIN_MEMORY[0] if rig.is_chain else np.inf
+            fits.append(
+                (rig, settle(fit, _TIGHT if rig.is_chain else NEAR, self.options.method == "auto", longest))
+            )
+            order = contest([fit for _, fit in fits])
+            fits = [fits[place] for place, _ in order]
+        if not fits:
+            return Account(group, objection="the motion neither keeps one acceleration nor swings to and fro")
+        (rig, fit), share = fits[0], _share(own, moving, rows[is_complete(fits[0][1].samples.series.values)])
+        ranking = self._with_rivals(fit) + [Ranked(fits[i][1], lag) for i, (_, lag) in enumerate(order) if i]
+        if ranking[0].fit.system.chosen & DISTORTIONS:
+            rig, ranking = _apart_from_columns(rig, ranking, self.series.names)
+        fit = ranking[0].fit
+        if floor := None if rig.swings or rig.joints[0].is_angle else find_floor(fit):
+            ranking[0] = Ranked(replace(fit, system=replace(fit.system, events=(floor.event,))), 0.0)
+        verdict = judge(
+            [ranking[0], *sorted(ranking[1:], key=lambda entry: entry.behind)],
+            NEAR * min(share / _MOST_OF_IT, 1) ** 2,
+        )
+        if not verdict.fault and (doubt := _doubt(rig, verdict)) > _ROUGHEST:
+            verdict = replace(verdict, fault=Fault.VAGUE, miss=doubt)
+        return Account(
+            group,
+            rig,
+            verdict,
+            rows,
+            share,
+            "" if floor and share > _MOST_OF_IT else _objection(rig, verdict.fit, share),
+            floor,
+        )
+
+    def _first_fit(self, rig: Rig, used: TimeSeries, rows: Indices, hopeless: float = LOST) -> Fit:
+        """A steep view is too far off for the score to find term by term, so a poor fit tries it at once."""
+        fit = solve(rig.begin(self._samples(rig, used, rows), self.options.method), 12, refine=False)
+        if (
+            not rig.camera
+            or rig.is_chain
+            or self.options.method != "auto"
+            or not NEAR < _miss(fit) < hopeless
+        ):
+            return fit
+        steep = solve(fit.choosing(fit.system.chosen | {"tilt", "steep view"}), refine=False)
+        return steep if _miss(steep) < _miss(fit) / 2 else fit
+
+    def _with_rivals(self, fit: Fit) -> list[Ranked]:
+        """A tilt that the data do not demand is always among the rivals, so that the error bars cover it."""
+        if self.options.method != "auto" or _miss(fit) > LOST:
+            return [Ranked(fit, 0.0)]
+        ranking = select(fit, rivals=3)
+        fit = ranking[0].fit
+        tilted = fit.system.chosen | {"tilt"}
+        if "tilt" not in fit.system.options or any(entry.fit.system.chosen == tilted for entry in ranking):
+            return ranking
+        return rank([*(entry.fit for entry in ranking), solve(fit.choosing(tilted))])
+
+    def _offers(self, group: Sequence[Joint], used: TimeSeries, share: float) -> Iterator[Rig]:
+        marker, riders = tuple(name for joint in group for name in joint.columns), self._riders(group)
+        is_filmed = marker[0] in sum(self.linkage.markers, ())
+        first = self.linkage.joints.index(group[0]) + 1 if len(self.linkage.groups()) > 1 else None
+
+        def build(joints: Sequence[Joint], swings: bool) -> Rig:
+            joints = named(joints, self.series.names, swings, first, self.names)
+            leaders = {joint.columns: joint.names for joint in joints}
+            riding = [
+                replace(rider, names=leaders[leader])
+                for rider, leader in self.linkage.riders
+                if rider in riders
+            ]
+            return rig_of(joints, used, swings, is_filmed, riding, self.options.inputs)
+
+        if marker not in self.linkage.markers or riders:
+            return offers.rigs_for(used, group, build)
+        guide: Guide | None = self.linkage.guides.get(marker)
+        if share < 0.95 and self.options.constraints != 0:  # a hand may have pulled the marker off its curve
+            guide = find_guide(used, (marker[0], marker[1]), self.options)
+        return offers.rigs_for_marker(used, (marker[0], marker[1]), guide, build)
+
+    def _riders(self, group: Sequence[Joint]) -> list[Joint]:
+        return [rider for rider, leader in self.linkage.riders if any(j.columns == leader for j in group)]
+
+    def _samples(self, rig: Rig, used: TimeSeries, rows: Indices) -> Samples:
+        for joint in (joint for joint in rig.joints if isinstance(joint, Free) and joint.is_angle):
+            unwrapped = coordinates(used, [joint.moved(zero=0.0)]).values[:, 0] / joint.gain
+            used = used.with_columns(used.columns | {joint.columns[0]: unwrapped})
+        noise = np.broadcast_to(np.median(estimate_noise(used), axis=0), used.values.shape)
+        bodies = tuple(i // 2 for i in range(len(used.names))) if rig.camera else ()
+        inputs = {name: self.series[name][rows] for name in self.options.inputs}
+        return Samples(used, noise.copy(), inputs, _BIAS, bodies)
+
+
+def _apart_from_columns(rig: Rig, ranking: list[Ranked], taken: Sequence[str]) -> tuple[Rig, list[Ranked]]:
+    """A coordinate that is corrected for perspective is no longer its column, so it becomes X for x."""
+    names = {n: n.swapcase() if n.swapcase() not in taken else f"{n}_true" for n in rig.names if n in taken}
+    joints = tuple(replace(joint, names=tuple(names.get(n, n) for n in joint.names)) for joint in rig.joints)
+    renamed = [
+        replace(entry, fit=replace(entry.fit, system=entry.fit.system.renamed(names))) for entry in ranking
+    ]
+    return (replace(rig, joints=joints), renamed) if names else (rig, ranking)
+
+
+def _miss(fit: Fit) -> float:
+    return float(beyond_noise(fit, fit.residual).max()) if np.isfinite(fit.linear.chi_square) else np.inf
+
+
+def _better(old: Account, new: Account) -> Account:
+    """An account that predicts more of the motion wins, unless the rest is what spoils its fit."""
+    if old.predicts != new.predicts or not (old.verdict and new.verdict):
+        return old if old.predicts or not new.verdict else new
+    if not old.predicts:
+        return min(old, new, key=lambda account: (bool(account.objection), account.miss / account.share**2))
+    small, large = sorted((old, new), key=lambda account: account.share)
+    is_spoiled = large.miss > max(small.miss, _TIGHT / 2) * (2 if small.share > large.share / 2 else 8)
+    return small if is_spoiled else large
+
+
+def _objection(rig: Rig, fit: Fit, share: float) -> str:
+    series = fit.samples.series
+    if (
+        rig.swings
+        and not any(f.marks and f.coefficient in fit.system.free for f in rig.forces)
+        and len(rig.names) == 1
+    ):
+        return "it turns back, but no restoring force fits"
+    pieces = int(np.count_nonzero(np.diff(series.t)[np.diff(series.run) > 0] > 0)) + 1
+    if share > _MOST_OF_IT and (pieces == 1 or (not rig.swings and _miss(fit) < _TIGHT)):
+        return ""
+    if rig.swings:
+        turns = offers.most_turns(rig.plane(series), rig.joints)
+        is_enough = turns >= _ENOUGH_TURNS or (turns >= _ENOUGH_TURNS / 2 and _miss(fit) < _TIGHT)
+    else:
+        is_enough = _bend(fit) > _CLEAR_BEND * np.linalg.norm(errors.scatter(fit)) and not isinstance(
+            rig.joints[0], Arm
+        )
+    scraps = f"{pieces} short pieces, which hold" if pieces > 1 else "one short piece, which holds"
+    return "" if is_enough else f"one law fits only {scraps} {share:.0%} of the motion"
+
+
+def _doubt(rig: Rig, verdict: Verdict) -> float:
+    """The relative error of the figure that a lab is after: the acceleration, or the worst stiffness."""
+    fit, errors_ = verdict.fit, np.sqrt(np.diag(verdict.covariance))
+    places = [
+        fit.system.free.index(f.coefficient)
+        for f in rig.forces
+        if f.kind in ("pull", "gravity", "spring") and f.coefficient in fit.system.free
+    ]
+    if rig.swings:
+        return float(np.max(errors_[places] / np.abs(fit.estimates[places]), initial=0))
+    slight = np.linalg.norm(fit.path[:, 1::2], axis=1).mean() / (fit.samples.step * fit.samples.longest)
+    return float(
+        np.linalg.norm(errors_[places]) / np.hypot(np.linalg.norm(fit.estimates[places]), slight / 2)
+    )
+
+
+def _bend(fit: Fit) -> float:
+    """The fitted motion's RMS departure from uniform motion."""
+    squares, series = 0.0, fit.samples.series
+    for rows in series.runs():
+        lines = np.linalg.qr(np.vander(series.t[rows] - series.t[rows.start], 2))[0]
+        squares += np.sum((fit.predicted[rows] - lines @ (lines.T @ fit.predicted[rows])) ** 2)
+    return float(np.sqrt(squares / len(series)))
+
+
+def _share(own: TimeSeries, moving: Mask, rows: Indices) -> float:
+    """The share of the motion that these rows cover: the mean of that by time and by distance."""
+    order = np.flatnonzero(moving)
+    stride = int(np.median(np.diff(np.searchsorted(order, rows)))) if len(rows) > 1 else 1
+    used = ndimage.maximum_filter1d(np.isin(order, rows), 2 * stride - 1)
+    steps = np.linalg.norm(np.diff(own.values[order], axis=0), axis=1)
+    steps *= (np.diff(own.run[order]) == 0) & (np.diff(order) < 4)
+    return float(used.mean() + steps @ (used[1:] & used[:-1]) / (steps.sum() or np.inf)) / 2
+
+
+def _spanned(labels: Indices, seen: Mask) -> tuple[Indices, Indices]:
+    """The labelled rows and the unseen ones within their runs, which the simulation passes through too."""
+    before, after = np.maximum.accumulate(labels), np.where(labels < 0, labels.max() + 1, labels)
+    inside = before == np.minimum.accumulate(after[::-1])[::-1]
+    return np.flatnonzero((labels >= 0) | (inside & ~seen)), labels
+
+
+def _thinned(own: TimeSeries, moving: Mask) -> Mask:
+    rows = np.flatnonzero(moving)
+    if len(rows) <= _MOST_SAMPLES:
+        return moving
+    part = own.rows(rows)
+    width = min(WeakForms(part, estimate_noise(part)).width(name, 2) for name in part.names)
+    return np.isin(np.arange(len(own)), rows[:: max(1, min(width // 7, -(-len(rows) // _MOST_SAMPLES)))])

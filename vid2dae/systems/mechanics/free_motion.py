@@ -1,63 +1,40 @@
-"""Finding the stretches in which a system moves freely: no hand, catch or impact.
+"""Finding the stretches in which a system swings freely: no hand, catch or impact.
 
 A rough law is fitted to many spans of time in weak form, and the one that most of the record agrees
 with is kept (consensus, as in RANSAC). Where the record disagrees, something else was acting.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
 
-from vid2dae.expr.terms import ONE, Term, cos, variable
+from vid2dae.engine import errors
+from vid2dae.engine.fit import Fit
+from vid2dae.engine.score import behind
+from vid2dae.engine.solver import solve
+from vid2dae.expr.terms import ONE, Term, cos, sin, variable
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, Indices, Mask, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.sodas.weak import NARROWEST
+from vid2dae.systems.mechanics.curves import passes
+from vid2dae.systems.mechanics.flights import SHORTEST_RUN
 from vid2dae.systems.mechanics.joints import Joint
-from vid2dae.systems.mechanics.library import Habit, Role, candidates, restoring_term, velocity
-from vid2dae.systems.mechanics.shapes import passes
 
 _MISMATCH = 0.25  # of the local acceleration: more than a rough law's own error
 _OVERLAP = 8  # windows per window width, which sets how finely a release is timed
-_CLEAR = 8.0  # acceleration over noise that a window needs in order to notice an impact
 _LONGEST_GAP = 0.7  # periods for which a hidden oscillator is taken to have swung on freely
-SHORTEST_RUN = 7  # samples; a parabola and a check on it
+_JOLT_PRICE = 8.0  # of a break, beside that of the new start
+_OFF = 4.0  # times the usual miss, or the usual push on the path, at which something else is acting
 
 
-@dataclass(frozen=True)
-class FreeMotion:
-    """Each row's run (-1 where it is not free), each coordinate's rest point, and the window's width."""
-
-    run: Indices
-    rest: Array
-    width: int
-
-
-def find_free_motion(series: TimeSeries, joints: Sequence[Joint], chained: bool) -> FreeMotion:
-    """`series` holds the joints' coordinates, in the same order."""
+def find_swings(series: TimeSeries, joints: Sequence[Joint], chained: bool) -> Indices:
+    """Each row's run of free swinging, or -1. `series` holds the joints' coordinates, with no gaps."""
     forms = WeakForms(series, estimate_noise(series))
     width = max(min(forms.width(name, 2) for name in series.names), NARROWEST)
-    best = _at_width(forms, joints, chained, width)[0]
-    # Flights between bounces may be shorter than the window that suits the record as a whole.
-    while not any(j.is_angle for j in joints) and np.mean(best.run >= 0) < 0.85 and width >= 2 * SHORTEST_RUN:
-        width //= 2
-        narrower, clarity = _at_width(forms, joints, chained, width)
-        if clarity < _CLEAR:
-            break
-        best = max(best, narrower, key=lambda motion: np.sum(motion.run >= 0))
-    return best
-
-
-def _at_width(
-    forms: WeakForms, joints: Sequence[Joint], chained: bool, width: int
-) -> tuple[FreeMotion, float]:
-    """The free motion as windows of this width see it, and its usual acceleration over their noise."""
-    series = forms.series
-    revolves = joints[0].is_angle and bool(np.ptp(series.values[:, 0]) > 2 * np.pi)
-    libraries = [_rough_library(i, joints, chained, revolves) for i in range(len(joints))]
+    libraries = [_rough_library(joint, joints, chained) for joint in joints]
     shared = list(dict.fromkeys(term for library in libraries for term in library))
     equations = [forms.equation(name, 2, shared, width, _OVERLAP) for name in series.names]
     designs = [
@@ -65,54 +42,113 @@ def _at_width(
     ]
     targets = np.array([e.target for e in equations])
     noise = np.sqrt([e.noise_covariance((), np.zeros(0)).diagonal() for e in equations])
-    good, fits = _consensus(designs, targets, noise, spatial=not any(j.is_angle for j in joints))
+    good = _consensus(designs, targets, noise, spatial=not any(joint.is_angle for joint in joints))
     if chained:  # a whip-like turn is too quick for the rough law, but briefer than any hand
         good = ~ndimage.grey_opening(~good, _OVERLAP + 1)
     pause = width * float(np.median(np.diff(series.t))) / 2
-    if len(joints) == 1 and not revolves and good.any():
-        fits = [np.linalg.lstsq(designs[0][good, :3], targets[0, good])[0]]  # the cubic blurs the stiffness
-        stiffness = np.hypot(*fits[0][:2]) if joints[0].is_angle else -fits[0][0]
-        if passes(series.values) >= 3 and stiffness > 0:
+    if len(joints) == 1 and good.any() and passes(series.values) >= 3:
+        fit = np.linalg.lstsq(designs[0][good, :3], targets[0, good])[0]  # the cubic blurs the stiffness
+        if (stiffness := np.hypot(*fit[:2]) if joints[0].is_angle else -fit[0]) > 0:
             pause = max(pause, _LONGEST_GAP * 2 * np.pi / np.sqrt(stiffness))
-    rest = np.array([_rest(joint, *fit[:2]) for joint, fit in zip(joints, fits, strict=True)])
-    run = _runs(series, equations[0].windows.first, equations[0].windows.last, good, width, pause)
-    return FreeMotion(run, rest, width), float(np.median(np.abs(targets) / noise, axis=1).max())
+    return _runs(series, equations[0].windows.first, equations[0].windows.last, good, width, pause)
 
 
-def _rough_library(i: int, joints: Sequence[Joint], chained: bool, revolves: bool) -> list[Term]:
-    joint = joints[i]
-    swinging = [Habit(reverses=True, oscillates=True, revolves=False)] * len(joints)
-    library = [restoring_term(joint), cos(joint.name) if joint.is_angle else ONE, velocity(joint.name)]
-    if len(joints) == 1:  # a steady torque on a wheel, or a spring that stiffens
-        library.append(ONE if revolves else variable(joint.name) ** 3)
-    for candidate in candidates(joints, swinging, chained):
-        is_spring = (
-            candidate.role is Role.COUPLING
-            and not chained
-            and candidate.term.variables <= {j.name for j in joints}
-        )
-        if candidate.equation == i and (candidate.inertia or is_spring):
-            library.append(candidate.term)
+def tidied(fit: Fit, split: bool) -> tuple[Fit, Mask]:
+    """A first fit without the last moments of a hold or the first of a catch; and the samples kept.
+
+    With `split`, a new run starts wherever the motion jumps: at a tap, a splice, or frames lost unnoticed.
+    """
+    fit, kept = _trimmed(fit)
+    for _ in range(3 * split):
+        push, reach = _pushes(fit), max(int(fit.memory), SHORTEST_RUN)
+        run = fit.samples.series.run
+        at_edge = ndimage.maximum_filter1d(np.diff(run) != 0, 2 * SHORTEST_RUN + 1, mode="constant", cval=1)
+        jolts = (push == ndimage.maximum_filter1d(push, 2 * reach + 1)) & ~at_edge
+        jolts &= (push > _OFF * np.quantile(push, 0.3)) & (push > push[jolts].max(initial=0) / 2)
+        if not jolts.any():
+            break
+        cut = solve(fit.on(np.ones(len(run), bool), run + np.r_[0, np.cumsum(jolts)]))
+        if not (
+            behind(fit, cut) > _JOLT_PRICE * jolts.sum()
+            and cut.linear.chi_square < 0.8 * fit.linear.chi_square
+        ):
+            break
+        fit, kept[kept.copy()] = _trimmed(cut)
+    return fit, kept
+
+
+def with_local_trust(fit: Fit) -> Fit:
+    """Give less say to long stretches that the equations fit far worse than the rest.
+
+    In a chain, the violent first seconds are where arms flex, markers blur and recorders fall behind.
+    """
+    for _ in range(2):
+        level = np.sqrt(ndimage.uniform_filter1d(_pushes(fit) ** 2, int(12 * fit.memory) | 1).clip(0))
+        distrust = np.clip(level / (1.3 * np.median(level) + 1e-300), 1, None)
+        if distrust.max() < 1.3:
+            break
+        fit = solve(replace(fit, samples=replace(fit.samples, distrust=np.r_[distrust[0], distrust])))
+    return fit
+
+
+def _trimmed(fit: Fit) -> tuple[Fit, Mask]:
+    kept = np.ones(len(fit.samples), bool)
+    for _ in range(3):
+        samples = fit.samples
+        size = np.sqrt(samples.by_body(errors.scatter(fit) ** 2) + (samples.tolerance * samples.spread) ** 2)
+        scaled = np.nan_to_num(np.abs(fit.residual) / size).max(axis=1)
+        off, keep = ndimage.median_filter(scaled, 3, mode="nearest") > _OFF, np.ones(len(samples), bool)
+        for run in samples.series.runs():
+            rows = np.arange(run.start, run.stop)
+            reach = min(max(int(min(fit.memory, len(rows)) / 4), 1), (len(rows) - SHORTEST_RUN) // 2)
+            if len(rows) < fit.memory / 2 < samples.longest / 4:  # a sliver beside a jolt
+                keep[rows] = False
+            for edge in (rows, rows[::-1]):
+                if reach > 0 and off[edge[:2]].any():
+                    keep[edge[: np.flatnonzero(off[edge[: reach + 1]]).max(initial=0) + 1]] = False
+        if keep.all():
+            break
+        fit = solve(fit.on(keep))
+        kept[kept] = keep
+    return fit, kept
+
+
+def _pushes(fit: Fit) -> Array:
+    """(n - 1,) how hard the fit has to push the path off its equations after each sample."""
+    with np.errstate(all="ignore"):
+        push = np.linalg.norm(fit.defects(fit.calming) / fit.scale, axis=1) / fit.mesh.steps
+    return np.where(fit.mesh.joined, push, 0)[fit.mesh.at[:-1]]
+
+
+def _rough_library(joint: Joint, joints: Sequence[Joint], chained: bool) -> list[Term]:
+    name = joint.name
+    library = [
+        *((sin(name), cos(name)) if joint.is_angle else (variable(name), ONE)),
+        variable(f"{name}_dot"),
+    ]
+    if len(joints) == 1:  # a spring that stiffens
+        library.append(variable(name) ** 3)
+    for other in (other for other in joints if other is not joint):
+        push, spin = variable(f"{other.name}_ddot"), variable(f"{other.name}_dot") ** 2
+        if not chained:
+            library.append(variable(other.name))
+        elif joint.is_angle and other.is_angle:
+            library += [push * cos(name, other.name), spin * sin(name, other.name)]
+        elif angle := name if joint.is_angle else other.name if other.is_angle else None:
+            sizes = [push] if joint.is_angle else [push, spin]
+            library += [size * wave(angle) for size in sizes for wave in (sin, cos)]
     return library
 
 
-def _rest(joint: Joint, stiffness: float, bias: float) -> float:
-    """Where `stiffness * sin(q) + bias * cos(q)` has its stable zero."""
-    return float(np.arctan2(bias, -stiffness)) if joint.is_angle else 0.0
-
-
-def _consensus(designs: list[Array], targets: Array, noise: Array, spatial: bool) -> tuple[Mask, list[Array]]:
+def _consensus(designs: list[Array], targets: Array, noise: Array, spatial: bool) -> Mask:
     count = targets.shape[1]
     scales = [np.linalg.norm(design, axis=0) + 1e-300 for design in designs]
 
-    def judge(
-        rows: Mask | slice, terms: slice = slice(None), slack: Array | float = 0.0
-    ) -> tuple[float, Mask, list[Array], Array]:
-        fits = []
-        for design, scale, target in zip(designs, scales, targets, strict=True):
-            fit = np.zeros(len(scale))
-            fit[terms] = np.linalg.lstsq((design[rows] / scale)[:, terms], target[rows], rcond=1e-6)[0]
-            fits.append(fit / scale)
+    def judge(rows: Mask | slice, slack: Array | float = 0.0) -> tuple[float, Mask, Array]:
+        fits = [
+            np.linalg.lstsq(design[rows] / scale, target[rows], rcond=1e-6)[0] / scale
+            for design, scale, target in zip(designs, scales, targets, strict=True)
+        ]
         predicted = np.array([design @ fit for design, fit in zip(designs, fits, strict=True)])
         # Along a chain, large terms cancel, and the law's error goes with the terms.
         power = (
@@ -125,24 +161,22 @@ def _consensus(designs: list[Array], targets: Array, noise: Array, spatial: bool
         good = (miss <= allowed).all(axis=0)
         # Agreement counts for more the closer it is, and for little where nothing accelerates.
         evidence = (1 - (miss / allowed).max(axis=0)) * (0.2 + (size > 4 * noise).any(axis=0))
-        return float(evidence[good].sum()), good, fits, miss
+        return float(evidence[good].sum()), good, miss
 
     spans = [
         slice(start, start + length)
         for length in dict.fromkeys(max(count >> k, min(count, 4)) for k in range(5))
         for start in range(0, count - length + 1, max(length // 2, 1))
     ]
-    # A few samples of flight cannot fix a whole library, but they do fix a constant acceleration.
-    choices = [slice(None), slice(1, 2)] if spatial else [slice(None)]
-    best = max((judge(span, terms) for span, terms in product(spans, choices)), key=lambda trial: trial[0])
+    best = max(map(judge, spans), key=lambda trial: trial[0])
     for _ in range(2):
         if best[1].sum() > 2 * designs[0].shape[1]:
             best = max(best, judge(best[1]), key=lambda trial: trial[0])
-    _, good, fits, miss = best
+    _, good, miss = best
     if good.mean() > 0.5:
         # Tracking error that runs through the whole record is no outside force.
-        _, good, fits, _ = judge(good, slack=7 * np.median(miss, axis=1, keepdims=True))
-    return good, fits
+        good = judge(good, slack=7 * np.median(miss, axis=1, keepdims=True))[1]
+    return good
 
 
 def _runs(series: TimeSeries, first: Indices, last: Indices, good: Mask, width: int, pause: float) -> Indices:

@@ -1,276 +1,274 @@
-"""The coordinates of a rig: how each is measured from the markers, and how it places them."""
+"""The coordinates of a rig: how each places its marker in the plane of the motion, and is read off it."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self, TypeAlias
 
 import numpy as np
 
-from vid2dae.expr.terms import ONE, format_sum, variable
-from vid2dae.model import parts
+from vid2dae.expr.program import Program
+from vid2dae.expr.tree import Name, Node, call, substituted
 from vid2dae.series import Array, TimeSeries
-from vid2dae.systems.mechanics.markers import Marker, points
-from vid2dae.systems.mechanics.shapes import Shape
+from vid2dae.systems.mechanics.curves import Shape
+from vid2dae.systems.mechanics.markers import Marker
 
 # For each way that gravity may point (+y, -y, +x, -x): the across and the down direction.
-UPRIGHT = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1], [-1, 0]]], float)
+UPRIGHT = np.array([[[1, 0], [0, 1]], [[1, 0], [0, -1]], [[0, 1], [1, 0]], [[0, 1], [-1, 0]]])
+
+# From a key of a joint's geometry to its fitted value.
+Geometry: TypeAlias = Callable[[str], float]
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Joint(ABC):
-    """One degree of freedom. Its coordinate is a raw reading less `zero`."""
+    """The freedom of one marker, or of one column.
 
-    name: str = ""
-    zero: float = 0.0
-    is_angle: ClassVar[bool] = False
+    `geometry` holds first guesses, and each is corrected by a parameter of the fit. That of `zero`, the
+    reading at rest, is fitted only where some force marks a rest.
+    """
 
-    @property
-    @abstractmethod
-    def columns(self) -> tuple[str, ...]:
-        """The columns that this joint places."""
+    columns: tuple[str, ...]
+    geometry: Mapping[str, float] = field(default_factory=dict)
+    names: tuple[str, ...] = ("q",)
+    anchor: Marker | None = None  # the marker that it hangs from
+    shape: Shape | None = None  # the curve that it keeps to
+    stems: ClassVar[tuple[str, ...]] = ("s",)  # of its coordinates' names; an angle's is theta
 
-    @property
-    def anchor(self) -> Marker | None:
-        """The marker that it hangs from."""
-        return None
-
-    @abstractmethod
-    def measure(self, series: TimeSeries) -> Array: ...
-
-    @abstractmethod
-    def place(self, value: Array) -> Array:
-        """(n, k): its columns at these values of the coordinate, relative to the anchor."""
-
-    @abstractmethod
-    def coordinate(self) -> parts.Coordinate | None:
-        """None where the coordinate is the column itself."""
-
-    @abstractmethod
-    def positions(self) -> dict[str, str]:
-        """`place` as text."""
-
-    def constraint(self) -> parts.Constraint | None:
-        return None
-
-    def perturbed(self) -> list[Self]:
-        """Copies with the geometry one standard error off, each in an independent direction."""
-        return []
-
-    def shifted(self, by: float) -> Self:
-        return replace(self, zero=self.zero + float(by))
-
-
-@dataclass(frozen=True, kw_only=True)
-class Free(Joint):
-    """A column that no constraint ties."""
-
-    column: str
+    def __getitem__(self, key: str) -> Node:
+        return Name(self.parameter(key)) + self.geometry.get(key, 0.0)
 
     @property
-    def columns(self) -> tuple[str, ...]:
-        return (self.column,)
+    def name(self) -> str:
+        return self.names[0]
 
     @property
-    def gain(self) -> float:
-        return 1.0
+    def is_angle(self) -> bool:
+        return self.stems[0] == "theta"
+
+    def parameter(self, key: str) -> str:
+        return f"{key} of {self.columns[0]}"
+
+    def moved(self, **geometry: float) -> Self:
+        return replace(self, geometry={**self.geometry, **geometry})
 
     def measure(self, series: TimeSeries) -> Array:
-        return series[self.column] * self.gain - self.zero
+        """(n, coordinates) as the first guesses read them."""
+        used = [*self.columns, *(self.anchor or ())]
+        nodes = self.read(
+            [self.relative(i, {name: Name(name) for name in used}) for i in range(len(self.columns))]
+        )
+        guesses = {self.parameter(key): 0.0 for key in (*self.geometry, "zero")}
+        with np.errstate(all="ignore"):
+            return Program([substituted(node, guesses) for node in nodes], used)(
+                series.select(used).values.T
+            ).T
 
-    def place(self, value: Array) -> Array:
-        return (value + self.zero)[:, None] / self.gain
+    def relative(self, axis: int, plane: Mapping[str, Node]) -> Node:
+        own = plane[self.columns[axis]]
+        return own - plane[self.anchor[axis]] if self.anchor else own
 
-    def coordinate(self) -> parts.Coordinate | None:
-        if self.name == self.column:
-            return None
-        expr = _affine([self.gain], [self.column], -self.zero)
-        origin = f"rest at {self.column} = {self.zero / self.gain:.4g}"
-        kind = "angle" if self.is_angle else "displacement"
-        return parts.Coordinate(self.name, expr, f"the {kind} from {origin}", self.is_angle)
+    @abstractmethod
+    def place(self) -> Sequence[Node]:
+        """Its columns, less the anchor's, in terms of its coordinates."""
 
-    def positions(self) -> dict[str, str]:
-        return {self.column: _affine([1 / self.gain], [self.name], self.zero / self.gain)}
+    @abstractmethod
+    def read(self, place: Sequence[Node]) -> Sequence[Node]:
+        """The inverse of `place`."""
+
+    @abstractmethod
+    def describe(self, geometry: Geometry, point: Callable[[float, float], str]) -> Sequence[str]:
+        """Each coordinate in words. `point` writes a point of the plane as the picture shows it."""
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Free(Joint):
+    """A column that no constraint ties. The coordinate is `gain` times it."""
+
+    gain: float = 1.0
+    stems = ("",)
+
+    def place(self) -> Sequence[Node]:
+        return [(Name(self.name) + self["zero"]) / self.gain]
+
+    def read(self, place: Sequence[Node]) -> Sequence[Node]:
+        return [self.gain * place[0] - self["zero"]]
+
+    def describe(self, geometry: Geometry, point: Callable[[float, float], str]) -> Sequence[str]:
+        kind, zero = "angle" if self.is_angle else "displacement", geometry("zero") / self.gain
+        return [
+            f"the {kind} from rest at {self.columns[0]} = {zero:.4g}"
+            if zero
+            else f"the {self.columns[0]} in the plane of the motion"
+        ]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Dial(Free):
     """A column that is an angle already."""
 
-    in_degrees: bool = False
-    is_angle: ClassVar[bool] = True
-
-    @property
-    def gain(self) -> float:
-        return np.pi / 180 if self.in_degrees else 1.0
+    stems = ("theta",)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Guided(Joint):
-    """A marker that keeps to a curve."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Slide(Joint):
+    """A marker on a straight line at `heading` from the x axis, `offset` along its normal from (x, y)."""
 
-    marker: Marker
-    shape: Shape
+    origin: tuple[float, float]
 
-    @property
-    def columns(self) -> tuple[str, ...]:
-        return self.marker
+    def place(self) -> Sequence[Node]:
+        return self._in_plane(Name(self.name) + self["zero"], self["offset"])
 
-    def perturbed(self) -> list[Self]:
-        scale = np.sqrt(np.diag(self.shape.covariance)) + np.finfo(float).tiny ** 0.25
-        sizes, directions = np.linalg.eigh(self.shape.covariance / np.outer(scale, scale))
-        steps = (directions * np.sqrt(sizes.clip(0))).T * scale
-        return [replace(self, shape=replace(self.shape, parameters=self.shape.parameters + s)) for s in steps]
+    def read(self, place: Sequence[Node]) -> Sequence[Node]:
+        x, y = place[0] - self.origin[0], place[1] - self.origin[1]
+        return [x * call("cos", self["heading"]) + y * call("sin", self["heading"]) - self["zero"]]
 
+    def describe(self, geometry: Geometry, point: Callable[[float, float], str]) -> Sequence[str]:
+        return [f"the distance along the line from {self._start(geometry, point)}"]
 
-@dataclass(frozen=True, kw_only=True)
-class Slide(Guided):
-    """A marker on a straight line."""
+    def _in_plane(self, along: Node, across: Node) -> Sequence[Node]:
+        cos, sin = call("cos", self["heading"]), call("sin", self["heading"])
+        return [along * cos - across * sin + self.origin[0], along * sin + across * cos + self.origin[1]]
 
-    @property
-    def _axes(self) -> tuple[Array, Array]:
-        angle = self.shape.parameters[0]
-        along = np.array([np.cos(angle), np.sin(angle)])
-        return along * np.sign(along[np.argmax(np.abs(along))]), np.array([-np.sin(angle), np.cos(angle)])
-
-    def measure(self, series: TimeSeries) -> Array:
-        return points(series, self.marker) @ self._axes[0] - self.zero
-
-    def place(self, value: Array) -> Array:
-        along, normal = self._axes
-        return np.outer(value + self.zero, along) + self.shape.parameters[1] * normal
-
-    def coordinate(self) -> parts.Coordinate:
-        origin = _point(self.place(np.zeros(1))[0])
-        expr = _affine(self._axes[0], self.marker, -self.zero)
-        return parts.Coordinate(self.name, expr, f"the distance along the line from {origin}")
-
-    def positions(self) -> dict[str, str]:
-        origin = self.place(np.zeros(1))[0]
-        return {
-            c: _affine([k], [self.name], o)
-            for c, k, o in zip(self.marker, self._axes[0], origin, strict=True)
-        }
-
-    def constraint(self) -> parts.Constraint:
-        normal = self._axes[1]
-        lead = normal[np.argmax(np.abs(normal))]
-        expr = _affine(normal / lead, self.marker, -self.shape.parameters[1] / lead)
-        return parts.Constraint(expr, distance=self.shape.distance)
-
-    def perturbed(self) -> list[Self]:
-        return []  # a slightly tilted line measures the same distances
+    def _start(self, geometry: Geometry, point: Callable[[float, float], str]) -> str:
+        start = complex(*self.origin) + complex(geometry("zero"), geometry("offset")) * np.exp(
+            1j * geometry("heading")
+        )
+        return point(start.real, start.imag)
 
 
-@dataclass(frozen=True, kw_only=True)
-class Arm(Guided):
-    """A marker at a fixed distance from a fixed point or, given `parent`, from another marker."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Bead(Slide):
+    """A marker on a wire or in a bowl. From its lowest point, the curve rises by a polynomial in `u`."""
 
-    parent: Marker | None = None
+    stems = ("u",)
+
+    def rise(self, derivative: int = 0) -> Node:
+        u = Name(self.name)
+        weights = {power: np.prod(np.arange(power, power - derivative, -1)) for power in (2, 3, 4)}
+        first, *rest = (
+            int(k) * self[f"bend {power}"] * u ** (power - derivative) for power, k in weights.items()
+        )
+        return sum(rest, first)
+
+    def place(self) -> Sequence[Node]:
+        return self._in_plane(Name(self.name) + self["zero"], self["offset"] + self.rise())
+
+    def describe(self, geometry: Geometry, point: Callable[[float, float], str]) -> Sequence[str]:
+        return [f"the level distance from the curve's lowest point, {self._start(geometry, point)}"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Wheel(Slide):
+    """A mark at `reach` from the axle of a wheel that rolls along a line, turning by `turn` per distance."""
+
+    def place(self) -> Sequence[Node]:
+        along = Name(self.name) + self["zero"]
+        angle = self["turn"] * along + self["phase"]
+        return self._in_plane(
+            along + self["reach"] * call("cos", angle), self["offset"] + self["reach"] * call("sin", angle)
+        )
+
+    def read(self, place: Sequence[Node]) -> Sequence[Node]:
+        # Kepler's equation has no closed solution, so this is one step towards it.
+        (mark,) = super().read(place)
+        return [mark - self["reach"] * call("cos", self["turn"] * (mark + self["zero"]) + self["phase"])]
+
+    def describe(self, geometry: Geometry, point: Callable[[float, float], str]) -> Sequence[str]:
+        return [f"the distance that the axle has rolled from {self._start(geometry, point)}"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Arm(Joint):
+    """A marker at a fixed `length` from the pivot (`x`, `y`), or from its anchor."""
+
     upright: int = 0  # index into UPRIGHT
-    is_angle: ClassVar[bool] = True
+    stems: ClassVar[tuple[str, ...]] = ("theta",)
 
-    @property
-    def anchor(self) -> Marker | None:
-        return self.parent
+    def place(self) -> Sequence[Node]:
+        return self._at(self["length"])
 
-    @property
-    def pivot(self) -> Array:
-        return np.zeros(2) if self.parent else self.shape.parameters[:2]
+    def read(self, place: Sequence[Node]) -> Sequence[Node]:
+        return [call("atan2", *self._across_and_down(place)) - self["zero"]]
 
-    @property
-    def length(self) -> float:
-        return float(self.shape.parameters[-1])
+    def describe(self, geometry: Geometry, point: Callable[[float, float], str]) -> Sequence[str]:
+        about = f"({', '.join(self.anchor)})" if self.anchor else point(geometry("x"), geometry("y"))
+        return [f"the angle{' from rest' if geometry('zero') else ''} about {about}"]
 
-    def measure(self, series: TimeSeries) -> Array:
-        across, down = UPRIGHT[self.upright] @ (points(series, self.marker, self.parent) - self.pivot).T
-        return np.arctan2(across, down) - self.zero
+    def resting(self, angle: float, upright: int | None = None) -> Self:
+        """With its zero at this reading, measured from the picture's axis that is nearest to it."""
+        turned = angle + self.geometry.get("zero", 0.0)
+        down = np.array([np.sin(turned), np.cos(turned)]) @ UPRIGHT[self.upright]
+        upright = int(np.argmax(UPRIGHT[:, 1] @ down)) if upright is None else upright
+        return replace(self.moved(zero=float(np.arctan2(*UPRIGHT[upright] @ down))), upright=upright)
 
-    def place(self, value: Array) -> Array:
-        unit = np.column_stack([np.sin(value + self.zero), np.cos(value + self.zero)])
-        return self.pivot + self.length * unit @ UPRIGHT[self.upright]
+    def _pivot(self) -> Sequence[Node | float]:
+        return (0.0, 0.0) if self.anchor else (self["x"], self["y"])
 
-    def _offsets(self, axes: Array) -> list[str]:
-        if self.parent:
-            return [_affine(np.r_[axis, -axis], [*self.marker, *self.parent], 0) for axis in axes]
-        return [_affine(axis, self.marker, -axis @ self.pivot) for axis in axes]
+    def _at(self, length: Node) -> Sequence[Node]:
+        angle = Name(self.name) + self["zero"]
+        axes = zip(UPRIGHT[self.upright].T.tolist(), self._pivot(), strict=True)
+        return [length * (a * call("sin", angle) + b * call("cos", angle)) + pivot for (a, b), pivot in axes]
 
-    def coordinate(self) -> parts.Coordinate:
-        across, down = self._offsets(UPRIGHT[self.upright])
-        about = f"({', '.join(self.parent)})" if self.parent else _point(self.pivot)
-        expr = plus(f"atan2({across}, {down})", -self.zero)
-        return parts.Coordinate(self.name, expr, f"the angle from rest about {about}", is_angle=True)
-
-    def positions(self) -> dict[str, str]:
-        waves = [f"{wave}({plus(self.name, self.zero)})" for wave in ("sin", "cos")]
-        weights = self.length * UPRIGHT[self.upright].T
-        return {c: _affine(k, waves, o) for c, k, o in zip(self.marker, weights, self.pivot, strict=True)}
-
-    def constraint(self) -> parts.Constraint:
-        x, y = self._offsets(np.eye(2))
-        link = parts.Link(
-            self.marker, self.parent or (float(self.pivot[0]), float(self.pivot[1])), self.length
-        )
-        return parts.Constraint(
-            f"({x})**2 + ({y})**2 - {self.length**2!r}", distance=self.shape.distance, link=link
-        )
+    def _across_and_down(self, place: Sequence[Node]) -> list[Node]:
+        x, y = (value - pivot for value, pivot in zip(place, self._pivot(), strict=True))
+        return [a * x + b * y for a, b in UPRIGHT[self.upright].tolist()]
 
 
-@dataclass(frozen=True, kw_only=True)
-class ObliqueArm(Guided):
-    """An arm about a fixed point, seen in perspective.
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Polar(Arm):
+    """A marker at a free distance from a centre: a bob on a spring, or a body in orbit."""
 
-    The shape's eight parameters and a final 1 are the homography from (sin, cos, 1) to the picture.
+    names: tuple[str, ...] = ("q", "r")
+    stems: ClassVar[tuple[str, ...]] = ("theta", "r")
+
+    def place(self) -> Sequence[Node]:
+        return self._at(Name(self.names[1]))
+
+    def read(self, place: Sequence[Node]) -> Sequence[Node]:
+        across, down = self._across_and_down(place)
+        return [*super().read(place), call("sqrt", across**2 + down**2)]
+
+    def describe(self, geometry: Geometry, point: Callable[[float, float], str]) -> Sequence[str]:
+        return [*super().describe(geometry, point), "the distance from there"]
+
+
+def named(
+    joints: Sequence[Joint],
+    taken: Sequence[str],
+    swings: bool = True,
+    first: int | None = None,
+    wanted: Sequence[str] = (),
+) -> list[Joint]:
+    """With the `wanted` names if there is one for each coordinate, and otherwise names that are not `taken`.
+
+    Coordinates of one kind are numbered, as are all from `first` if that is given. A free column keeps its
+    name in flight, and gets a d before it if it swings about a rest.
     """
-
-    is_angle: ClassVar[bool] = True
-
-    @property
-    def homography(self) -> Array:
-        return np.r_[self.shape.parameters, 1].reshape(3, 3)
-
-    def measure(self, series: TimeSeries) -> Array:
-        position = points(series, self.marker)
-        across, down, _ = np.linalg.inv(self.homography) @ np.c_[position, np.ones(len(position))].T
-        return np.arctan2(across, down) - self.zero
-
-    def place(self, value: Array) -> Array:
-        seen = self.homography @ [np.sin(value + self.zero), np.cos(value + self.zero), np.ones(len(value))]
-        return (seen[:2] / seen[2]).T
-
-    def coordinate(self) -> parts.Coordinate:
-        across, down = (_affine(row[:2], self.marker, row[2]) for row in np.linalg.inv(self.homography)[:2])
-        description = (
-            f"the true angle from rest about {_point(self.homography[:2, 2])}, corrected for perspective"
-        )
-        return parts.Coordinate(self.name, plus(f"atan2({across}, {down})", -self.zero), description, True)
-
-    def positions(self) -> dict[str, str]:
-        waves = [f"{wave}({plus(self.name, self.zero)})" for wave in ("sin", "cos")]
-        x, y, depth = (_affine(row[:2], waves, row[2]) for row in self.homography)
-        return {name: f"({value})/({depth})" for name, value in zip(self.marker, (x, y), strict=True)}
-
-    def constraint(self) -> parts.Constraint:
-        inverse = np.linalg.inv(self.homography)
-        conic = inverse.T @ np.diag([1.0, 1.0, -1.0]) @ inverse
-        axes = [*map(variable, self.marker), ONE]
-        pairs = [(0, 0), (0, 1), (1, 1), (0, 2), (1, 2), (2, 2)]
-        terms = [(conic[i, j] * (1 if i == j else 2) / conic[0, 0], axes[i] * axes[j]) for i, j in pairs]
-        return parts.Constraint(format_sum(terms), distance=self.shape.distance)
+    owners = [(joint, stem) for joint in joints for stem in joint.stems]
+    stems, names = [stem for _, stem in owners], list(wanted)
+    for place, (joint, stem) in enumerate(owners) if len(names) != len(owners) else ():
+        names = names[:place]
+        number = stems[: place + 1].count(stem) if stems.count(stem) > 1 else ""
+        number = number if first is None else first + list(joints).index(joint)
+        choices = [f"{choice}{number}" for choice in (stem, "phi" if stem == "theta" else "u", "q")]
+        choices = choices if stem else [f"d{joint.columns[0]}"]
+        name = next((name for name in choices if name not in (*taken, *names)), f"{choices[0]}_{place}")
+        names.append(name if stem or swings else joint.columns[0])
+    return [replace(joint, names=tuple(names.pop(0) for _ in joint.stems)) for joint in joints]
 
 
-def plus(text: str, constant: float) -> str:
-    return f"{text} {'-' if constant < 0 else '+'} {abs(float(constant))!r}" if constant else text
-
-
-def _affine(weights: Array | list[float], names: tuple[str, ...] | list[str], constant: float) -> str:
-    return plus(
-        format_sum((k, variable(name)) for k, name in zip(weights, names, strict=True) if k), constant
-    )
-
-
-def _point(position: Array) -> str:
-    size = float(np.abs(position).max())
-    decimals = max(1, 3 - int(np.floor(np.log10(size)))) if size else 1
-    return f"({position[0]:.{decimals}f}, {position[1]:.{decimals}f})"
+def coordinates(series: TimeSeries, joints: Sequence[Joint]) -> TimeSeries:
+    """The joints' coordinates, with each angle continuous through its run."""
+    columns: dict[str, Array] = {}
+    for joint in joints:
+        for name, stem, values in zip(joint.names, joint.stems, joint.measure(series).T, strict=True):
+            for run in series.runs() if stem == "theta" else ():
+                if len(rows := run.start + np.flatnonzero(np.isfinite(values[run]))):
+                    values[rows] = np.unwrap(values[rows])
+                    if not isinstance(joint, Dial):
+                        values[rows] -= 2 * np.pi * np.round(np.median(values[rows]) / (2 * np.pi))
+            columns.setdefault(name, values)
+    return series.with_columns(columns)

@@ -1,104 +1,271 @@
-"""From discovered constraints to the structure of the rig: what is fixed, and what hangs from what."""
+"""From the algebraic finder's relations to the rig's structure: what is fixed, and what hangs from what."""
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, field, replace
 from itertools import combinations
 
 import numpy as np
 
+from vid2dae.expr.terms import sum_tree
+from vid2dae.expr.tree import Name, spell, substituted
 from vid2dae.model.parts import Constraint, Refinement
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
-from vid2dae.systems.mechanics import shapes
-from vid2dae.systems.mechanics.joints import Arm, Dial, Free, Guided, Joint, ObliqueArm, Slide, plus
+from vid2dae.systems.mechanics import curves
+from vid2dae.systems.mechanics.curves import Shape
+from vid2dae.systems.mechanics.joints import Arm, Bead, Dial, Free, Joint, Slide
 from vid2dae.systems.mechanics.markers import Marker, find_markers, points, spread
 from vid2dae.systems.options import Options
 
 # Real tracks stray from their curve by up to this share of their size: lenses, spin, uneven light.
-TOLERANCE = 0.03
-# A camera that creeps can smear a shallow arc this far. Such a curve counts only if dynamics confirm it.
-_LOOSE_TOLERANCE = 0.1
-_CLEAR = 8.0  # times the noise that a path must span, or any curve would pass through it
-_FIXED_SHARE = 0.03  # of the largest marker's motion, below which a marker is a fixed point
+# A camera that creeps can smear one by the second, and such a curve counts only if dynamics confirm it.
+TOLERANCE, _LOOSE_TOLERANCE = 0.03, 0.1
 _FLATTEST_ARC = 0.015  # RMS radians; any straight line bends this much in a lens
-_FEWEST_PLACES = 7  # some conic passes through any five
 _MOST_ROWS = 1500  # that the finder sees: systematic error limits it long before
-# Parts of the record to search, since a hand may carry the marker off its curve at either end.
-_SPANS = ((0.0, 1.0), (0.4, 1.0), (0.0, 0.6), (0.3, 0.7))
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A relation that a marker keeps, and the joints that it may stand for, the likeliest first.
+
+    `is_sure` says that it is worth reporting even if no law is found along it.
+    """
+
+    joints: tuple[Joint, ...]
+    relation: Constraint | None  # as the finder wrote it; None for a constant column
+    is_sure: bool
+    refinements: tuple[Refinement, ...] = ()
 
 
 @dataclass
 class Linkage:
-    """Joints in order outward from the pivots, with whatever was found but has no coordinate."""
+    """Joints in order outward from the pivots. A rider turns rigidly with the marker beside it."""
 
     joints: list[Joint] = field(default_factory=list)
-    riders: list[tuple[Arm, Marker]] = field(default_factory=list)  # each turns rigidly with that marker
+    riders: list[tuple[Joint, tuple[str, ...]]] = field(default_factory=list)
     fixed: dict[str, float] = field(default_factory=dict)
-    unnamed: list[Constraint] = field(default_factory=list)
-    loose: set[Marker] = field(default_factory=set)
-    refinements: tuple[Refinement, ...] = ()
+    markers: list[Marker] = field(default_factory=list)
+    guides: dict[tuple[str, ...], Guide] = field(default_factory=dict)
 
     def groups(self) -> list[list[Joint]]:
-        """Joints that hang together. Unconstrained columns form one group."""
-        free: list[Joint] = [joint for joint in self.joints if isinstance(joint, Free)]
-        groups = [free] if free else []
+        """Joints that hang together. So do a free marker's two columns, and all columns of no marker."""
+        groups: dict[object, list[Joint]] = {}
+        roots: dict[str, object] = {name: marker for marker in self.markers for name in marker}
         for joint in self.joints:
-            if joint.anchor:
-                next(g for g in groups if any(joint.anchor[0] in j.columns for j in g)).append(joint)
-            elif not isinstance(joint, Free):
-                groups.append([joint])
-        return groups
+            root = roots.get((joint.anchor or joint.columns)[0])
+            roots |= dict.fromkeys(joint.columns, root)
+            groups.setdefault(root, []).append(joint)
+        return list(groups.values())
 
 
 def find_linkage(series: TimeSeries, options: Options) -> Linkage:
     """Search each marker's path, and its path as seen from every other marker, for a constraint."""
     markers, others = find_markers(series)
-    linkage = Linkage()
     sizes = {marker: spread(points(series, marker)) for marker in markers}
-    for marker in [m for m in markers if sizes[m] <= _FIXED_SHARE * max(sizes.values())]:
-        markers.remove(marker)
-        linkage.fixed |= {name: float(np.nanmedian(series[name])) for name in marker}
-    ties: list[Guided] = []
-    if options.constraints != 0:
-        for marker, anchor in [*((m, None) for m in markers), *combinations(markers, 2)]:
-            ties += _ties(series, marker, anchor, options, linkage)
-    waiting = list(markers)
+    still = [marker for marker in markers if sizes[marker] <= TOLERANCE * max(sizes.values())]
+    linkage = Linkage(markers=[marker for marker in markers if marker not in still])
+    linkage.fixed = {name: float(np.nanmedian(series[name])) for marker in still for name in marker}
+    offered: list[Joint] = []
+    for marker in linkage.markers if options.constraints != 0 else ():
+        if guide := find_guide(series, marker, options):
+            linkage.guides[marker] = guide
+            offered += guide.joints[:1]
+    for marker, anchor in combinations(linkage.markers if options.constraints != 0 else (), 2):
+        if rod := _rod(series, marker, anchor, options):
+            geometry = {"length": float(rod.parameters[0])}
+            offered += [
+                Arm(columns=a, anchor=b, shape=rod, geometry=geometry)
+                for a, b in ((marker, anchor), (anchor, marker))
+            ]
+    waiting: list[tuple[str, ...]] = list(linkage.markers)
     while waiting:
-        usable = [tie for tie in ties if tie.marker in waiting and tie.anchor not in waiting]
-        if usable and sum(isinstance(j, Guided) for j in linkage.joints) != options.constraints:
-            tie = min(usable, key=_looseness)
-            linkage.joints.append(tie)
-            waiting.remove(tie.marker)
+        usable = [joint for joint in offered if joint.columns in waiting and joint.anchor not in waiting]
+        if usable and sum(joint.shape is not None for joint in linkage.joints) != options.constraints:
+            linkage.joints.append(min(usable, key=_looseness))
+            waiting.remove(linkage.joints[-1].columns)
         else:
-            linkage.joints += [Free(column=name) for name in waiting.pop(0)]
+            linkage.joints += [Free(columns=(name,)) for name in waiting.pop(0)]
     _set_riders_apart(linkage, series)
-    for name in others:
-        unit = series.angle_unit(name)
-        degrees = unit == "deg" if unit else np.nanstd(series[name]) > 10 > _step(series[name])
-        linkage.joints.append(
-            Free(column=name) if unit is None else Dial(column=name, in_degrees=bool(degrees))
-        )
+    linkage.joints += [_lone_column(series, name) for name in others]
     return linkage
+
+
+def find_guide(series: TimeSeries, marker: Marker, options: Options) -> Guide | None:
+    """The finder's relation gives the curve's direction and bend, from which each named curve is refined."""
+    position = points(series, marker)
+    for tolerance in (TOLERANCE, _LOOSE_TOLERANCE):
+        if (found := _search(series, position, marker, options, tolerance)) is None:
+            continue
+        finder, centre, is_whole = found
+        known, noise = position[is_complete(position)], float(finder.noise_.mean())
+        limit, relation, bend = max(tolerance * spread(known), 1.5 * noise), None, None
+        for each in finder.relations_[:1]:
+            shifted = {
+                name: Name(name) - middle for name, middle in zip(marker, centre.tolist(), strict=True)
+            }
+            expr = spell(substituted(sum_tree(each.combination), shifted))
+            relation = Constraint(expr, distance=each.distance, doubtful=each.doubtful)
+            bend = curves.osculating(each, known - centre, marker) + np.r_[centre, 0]
+        is_retraced = curves.passes(known) >= 3
+        joints = _along(marker, position, bend, limit, is_retraced)
+        distance = (
+            joints[0].shape.distance
+            if joints and joints[0].shape
+            else relation.distance
+            if relation
+            else None
+        )
+        # Some curve passes near any single stroke, and through any path that is mostly noise.
+        is_close = distance is not None and distance <= max(limit / 3, 1.5 * noise)
+        is_sure = tolerance == TOLERANCE and is_whole and spread(known) > 8 * noise
+        is_sure &= (
+            (is_retraced or is_close)
+            if joints and not isinstance(joints[0], Bead)
+            else is_retraced and is_close
+        )
+        if joints or is_sure:
+            steps = (
+                Refinement(str(s.removed) if s.removed else None, s.singular_values, s.nullity, s.condition)
+                for s in finder.refinements_
+            )
+            return Guide(tuple(joints), relation, bool(is_sure), tuple(steps))
+    return None
+
+
+def _search(
+    series: TimeSeries, position: Array, marker: Marker, options: Options, tolerance: float
+) -> tuple[AlgebraicFinder, Array, bool] | None:
+    """The finder with a relation in the whole path or, failing that, in a long part; and its origin.
+
+    A hand may carry the marker off its curve at either end.
+    """
+    path = series.with_columns(dict(zip(marker, position.T, strict=True))).rows(is_complete(position))
+    if len(np.unique(path.values, axis=0)) < 7:  # some conic passes through any five
+        return None
+    noise = estimate_noise(path)
+    for start, end in ((0.0, 1.0), (0.4, 1.0), (0.0, 0.6), (0.3, 0.7))[: 4 if len(path) >= 100 else 1]:
+        rows = np.arange(int(start * len(path)), int(end * len(path)))
+        rows = rows[:: len(rows) // _MOST_ROWS + 1]
+        # Which polynomials are sparse depends on the origin, so the data choose it.
+        centre = path.values[rows].mean(axis=0)
+        part = replace(path.rows(rows), values=path.values[rows] - centre)
+        size, degree = spread(part.values), options.degree or 2
+        finder = AlgebraicFinder(
+            degree=degree, method=options.method, noise=noise[rows], tolerance=tolerance * size
+        )
+        if finder.fit(part).relations_ or finder.constants_:
+            return finder, centre, end - start == 1
+    return None
+
+
+def _along(
+    marker: Marker, position: Array, bend: Array | None, limit: float, is_retraced: bool
+) -> list[Joint]:
+    """The joints whose curves the path keeps to within `limit`. `bend` is the relation's own circle."""
+    line, circle = curves.fit_line(position), curves.fit_circle(position, bend)
+    radius, doubt = circle.parameters[2], np.sqrt(circle.covariance[2, 2])
+    bends = spread(position) > _FLATTEST_ARC * radius and doubt < 0.2 * radius
+    # A line can seem to fit a fading swing by setting the wide part aside.
+    bends &= circle.steady_distance < 0.95 * line.steady_distance or circle.on.sum() > 1.03 * line.on.sum()
+    joints: list[Joint] = [_arm(marker, circle)] if bends and circle.distance <= limit else []
+    if line.distance <= limit and not (joints and is_retraced):
+        joints.append(slide(marker, position, line))
+    ellipse = curves.fit_ellipse(position) if bends or not joints else None
+    if ellipse and ellipse.distance <= min(limit, circle.distance) / 2:
+        joints.append(_arm(marker, ellipse))
+    if bends and is_retraced and (bead := _bead(marker, position, circle, limit)):
+        joints.append(bead)
+    return joints
+
+
+def slide(marker: Marker, position: Array, line: Shape) -> Slide:
+    """Distance grows the way of the picture's axis that the line is nearest to."""
+    angle, offset = line.parameters
+    along, normal = np.array([np.cos(angle), np.sin(angle)]), np.array([-np.sin(angle), np.cos(angle)])
+    first = position[is_complete(position) & line.on][0]
+    x, y = (first @ along * along + offset * normal).tolist()
+    along *= np.sign(along[np.argmax(np.abs(along))])
+    geometry = {"heading": float(np.arctan2(along[1], along[0])), "offset": 0.0}
+    return Slide(columns=marker, origin=(x, y), geometry=geometry, shape=line)
+
+
+def _arm(marker: Marker, circle: Shape) -> Arm:
+    geometry = dict(zip(("x", "y", "length"), circle.parameters.tolist(), strict=True))
+    return Arm(columns=marker, geometry=geometry, shape=circle)
+
+
+def _bead(marker: Marker, position: Array, circle: Shape, limit: float) -> Bead | None:
+    """A parabola about the middle of the swing, where the bead is lowest."""
+    z = position[is_complete(position)] @ [1, 1j]
+    middle = np.average(z, weights=np.abs(np.gradient(z)) ** 2 + 1e-300)
+    along = 1j * (middle - complex(*circle.parameters[:2]))
+    along *= np.sign(along.real if abs(along.real) > abs(along.imag) else along.imag) / abs(along)
+    local = (z - middle) / along
+    (offset, tilt, bend, *_), (squares, *_) = np.polynomial.polynomial.polyfit(
+        local.real, local.imag, 4, full=True
+    )
+    if not len(squares) or (distance := float(np.sqrt(squares[0] / len(z)))) > limit or abs(tilt) > 0.3:
+        return None
+    bend = np.polyfit(local.real**2, local.imag, 1)[0]
+    geometry = {
+        "heading": float(np.angle(along)),
+        "offset": float(offset),
+        "bend 2": float(bend),
+        "bend 3": 0.0,
+        "bend 4": 0.0,
+    }
+    shape = replace(circle, distance=distance, steady_distance=distance, on=is_complete(position))
+    return Bead(columns=marker, origin=(middle.real, middle.imag), geometry=geometry, shape=shape)
+
+
+def _rod(series: TimeSeries, marker: Marker, anchor: Marker, options: Options) -> Shape | None:
+    offset = points(series, marker, anchor)
+    if is_complete(offset).sum() < 7:
+        return None
+    rod = curves.fit_rod(offset)
+    # Markers on one rigid body keep their distance too, though their offset may hardly turn.
+    allowed = max(TOLERANCE * spread(offset), TOLERANCE / 3 * rod.parameters[0])
+    for tolerance in (TOLERANCE, _LOOSE_TOLERANCE) if rod.parameters[0] > 10 * rod.distance else ():
+        if found := _search(series, offset, marker, options, tolerance):
+            return (
+                rod
+                if rod.distance <= max(allowed, tolerance * spread(offset), 1.5 * found[0].noise_.mean())
+                else None
+            )
+    return None
+
+
+def _lone_column(series: TimeSeries, name: str) -> Joint:
+    if (unit := series.angle_unit(name)) is None:
+        return Free(columns=(name,))
+    values = series[name]
+    in_degrees = unit == "deg" if unit else np.nanstd(values) > 10 > np.nanmedian(np.abs(np.diff(values)))
+    return Dial(columns=(name,), gain=np.pi / 180 if in_degrees else 1.0)
+
+
+def _looseness(joint: Joint) -> float:
+    """An ellipse or a bowl follows many paths that a rod explains better, so it must fit far more closely."""
+    assert joint.shape is not None
+    return joint.shape.distance * (3 if any(joint.shape.squash) or isinstance(joint, Bead) else 1)
 
 
 def _set_riders_apart(linkage: Linkage, series: TimeSeries) -> None:
     """A second marker on one rigid body adds constraints, but no coordinate."""
-    for rider in sorted((j for j in linkage.joints if isinstance(j, Arm)), key=lambda arm: arm.length):
+    for rider in sorted(
+        (j for j in linkage.joints if isinstance(j, Arm)), key=lambda arm: arm.geometry["length"]
+    ):
         others = [joint for joint in linkage.joints if joint is not rider]
-        if any(joint.anchor == rider.marker for joint in others):
+        if any(joint.anchor == rider.columns for joint in others):
             continue
         for leader in (joint for joint in others if isinstance(joint, Arm)):
-            shares_pivot = (
-                rider.parent == leader.parent
-                and np.hypot(*rider.pivot - leader.pivot) < TOLERANCE * leader.length
-            )
-            if (shares_pivot or rider.parent == leader.marker) and _turn_together(rider, leader, series):
+            apart = np.linalg.norm([rider.geometry.get(a, 0) - leader.geometry.get(a, 0) for a in "xy"])
+            shares_pivot = rider.anchor == leader.anchor and apart < TOLERANCE * leader.geometry["length"]
+            if (shares_pivot or rider.anchor == leader.columns) and _turn_together(rider, leader, series):
                 linkage.joints = others
-                linkage.riders.append((rider, leader.marker))
+                linkage.riders.append((rider, leader.columns))
                 break
 
 
@@ -106,125 +273,8 @@ def _turn_together(rider: Arm, leader: Arm, series: TimeSeries) -> bool:
     def scatter(angle: Array) -> float:
         return float(np.sqrt(max(2 * (1 - abs(np.nanmean(np.exp(1j * angle)))), 0)))
 
-    noise = rider.shape.distance / rider.length + leader.shape.distance / leader.length
+    noise = sum(arm.shape.distance / arm.geometry["length"] for arm in (rider, leader) if arm.shape)
     turning = leader.measure(series)
     return scatter(rider.measure(series) - turning) < min(
         2 * noise + 0.01 * scatter(turning), 0.2 * scatter(turning)
-    )
-
-
-def refitted(joint: Joint, used: TimeSeries, series: TimeSeries) -> Joint:
-    """An arm with its length and pivot fitted again, to the `used` rows of `series`."""
-    if not isinstance(joint, Arm):
-        return joint
-    fit = shapes.fit_rod if joint.parent else shapes.fit_circle
-    arm = replace(joint, shape=fit(points(used, joint.marker, joint.parent)))
-    away = np.hypot(*(points(series, arm.marker, arm.parent) - arm.pivot).T) - arm.length
-    on = joint.shape.on & (np.abs(away) <= 5 * arm.shape.distance + 1e-3 * arm.length)
-    return replace(arm, shape=replace(arm.shape, on=on))
-
-
-def _looseness(tie: Guided) -> float:
-    """A conic follows many paths that a rod explains better, so it has to fit far more closely."""
-    return tie.shape.distance * (3 if isinstance(tie, ObliqueArm) else 1)
-
-
-def _step(values: Array) -> float:
-    return float(np.nanmedian(np.abs(np.diff(values))))
-
-
-def _ties(
-    series: TimeSeries, marker: Marker, anchor: Marker | None, options: Options, linkage: Linkage
-) -> list[Guided]:
-    """The joints that a relation in this path stands for."""
-    position = points(series, marker, anchor)
-    path = series.with_columns(dict(zip(marker, position.T, strict=True))).rows(is_complete(position))
-    if len(np.unique(path.values, axis=0)) < _FEWEST_PLACES:
-        return []
-    size, noise, is_retraced = spread(position), estimate_noise(path), shapes.passes(path.values) >= 3
-    for tolerance in (TOLERANCE, _LOOSE_TOLERANCE):
-        limit = max(tolerance * size, 1.5 * float(noise.mean()))
-        finding = _search(path, noise, options, tolerance)
-        if finding is None:
-            continue
-        if anchor:
-            rod = shapes.fit_rod(position)
-            # Markers on one rigid body keep their distance too, though their offset may hardly turn.
-            if (
-                rod.distance > max(limit, TOLERANCE / 3 * rod.parameters[0])
-                or rod.parameters[0] <= 10 * rod.distance
-            ):
-                return []
-            return [
-                Arm(marker=marker, parent=anchor, shape=rod),
-                Arm(marker=anchor, parent=marker, shape=rod),
-            ]
-        is_sure = tolerance == TOLERANCE and finding.is_whole and size > _CLEAR * noise.mean()
-        if joint := _recognise(marker, position, limit):
-            linkage.refinements = linkage.refinements or finding.refinements
-            # Some arc or line passes near any single stroke, so that one has to be kept to closely.
-            is_close = joint.shape.distance <= max(limit / 3, 1.5 * noise.mean())
-            if not is_sure or not (is_retraced or is_close):
-                linkage.loose.add(marker)
-            return [joint]
-        if is_sure and finding.constraint and (finding.constraint.distance or 0) <= limit / 3 and is_retraced:
-            linkage.unnamed.append(finding.constraint)
-            return []
-    return []
-
-
-@dataclass(frozen=True)
-class _Finding:
-    constraint: Constraint | None  # None where the relation is just a constant column
-    is_whole: bool
-    refinements: tuple[Refinement, ...]
-
-
-def _search(path: TimeSeries, noise: Array, options: Options, tolerance: float) -> _Finding | None:
-    """A polynomial relation in the whole path or, failing that, in a long part of it."""
-    for start, end in _SPANS if len(path) >= 100 else _SPANS[:1]:
-        rows = np.arange(int(start * len(path)), int(end * len(path)))
-        rows = rows[:: len(rows) // _MOST_ROWS + 1]
-        # Which polynomials are sparse depends on the origin, so the data choose it.
-        centre = path.values[rows].mean(axis=0)
-        part = replace(path.rows(rows), values=path.values[rows] - centre)
-        finder = AlgebraicFinder(
-            degree=options.degree or 2,
-            method=options.method,
-            noise=noise[rows],
-            tolerance=tolerance * spread(part.values),
-        ).fit(part)
-        constraint = None
-        for relation in finder.relations_[:1]:
-            names = {name: f"({plus(name, -mean)})" for name, mean in zip(path.names, centre, strict=True)}
-            expr = "".join(names.get(piece, piece) for piece in re.split(r"(\w+)", str(relation)))
-            constraint = Constraint(expr, distance=relation.distance, doubtful=relation.doubtful)
-        if constraint or finder.constants_:
-            spectra = tuple(
-                Refinement(str(s.removed) if s.removed else None, s.singular_values, s.nullity, s.condition)
-                for s in finder.refinements_
-            )
-            return _Finding(constraint, end - start == 1, spectra)
-    return None
-
-
-def _recognise(marker: Marker, position: Array, limit: float) -> Guided | None:
-    """The simplest named curve that the path keeps to within `limit`."""
-    line, circle = shapes.fit_line(position), shapes.fit_circle(position)
-    radius, doubt = circle.parameters[2], np.sqrt(circle.covariance[2, 2])
-    bends = spread(position) > _FLATTEST_ARC * radius and doubt < 0.2 * radius
-    # A line can seem to fit a fading swing by setting the wide part aside.
-    is_better = circle.steady_distance < 0.95 * line.steady_distance or circle.on.sum() > 1.03 * line.on.sum()
-    if circle.distance <= limit and bends and is_better:
-        return Arm(marker=marker, shape=circle)
-    if line.distance <= limit:
-        return Slide(marker=marker, shape=line)
-    ellipse = shapes.fit_ellipse(position)
-    if ellipse is None or ellipse.distance > limit / 2:
-        return None
-    x, y, xx, xy, yy = ellipse.parameters
-    affine = np.column_stack([np.linalg.inv([[xx, xy], [xy, yy]]), [x, y]])
-    return ObliqueArm(
-        marker=marker,
-        shape=replace(ellipse, parameters=np.r_[affine.ravel(), 0, 0], covariance=np.zeros((8, 8))),
     )

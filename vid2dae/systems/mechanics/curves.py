@@ -3,7 +3,7 @@
 Each minimises true distances, so the result does not depend on the origin, scale or tilt of the axes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy import optimize
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import robust_spread
 from vid2dae.series import Array, Mask
+from vid2dae.sodas.relation import Relation
 
 _FAR = 4.0  # standard deviations off the curve at which a sample is set aside
 _MOST_POINTS = 4000  # more cost time, and systematic error has long since taken over
@@ -31,6 +32,7 @@ class Shape:
     distance: float
     steady_distance: float
     on: Mask
+    squash: tuple[float, float] = (0.0, 0.0)  # the stretch and shear that make a circle into this ellipse
 
 
 def passes(position: Array) -> int:
@@ -38,6 +40,40 @@ def passes(position: Array) -> int:
     along = _along(position)
     side = np.sign(along[np.abs(along) > 0.3 * along.std()])
     return int(np.count_nonzero(np.diff(side)))
+
+
+def turns(values: Array, is_angle: bool = False) -> int:
+    """How many times a coordinate turns back, by more than its jitter and a fiftieth of its range."""
+    values = values[np.isfinite(values)]
+    if len(values) < 4:
+        return 0
+    jitter = robust_spread(np.diff(values, 3)) / np.sqrt(20)
+    reach = min(np.ptp(values), 2 * np.pi if is_angle else np.inf)
+    least = min(max(reach / 50, 8 * jitter), reach / 3)
+    slope = np.sign(np.diff(values))
+    count, heading, extreme = -1, 0.0, values[0]
+    for value in values[np.r_[np.flatnonzero(slope[1:] != slope[:-1]) + 1, -1]].tolist():
+        if heading * (value - extreme) > 0:
+            extreme = value
+        elif abs(value - extreme) > least:
+            count, heading, extreme = count + 1, np.sign(value - extreme), value
+    return max(count, 0)
+
+
+def osculating(relation: Relation, position: Array, names: Sequence[str]) -> Array:
+    """The centre and radius of the circle that follows a relation's curve at the middle of the path."""
+    along = _along(position)
+    point = position[np.argsort(np.abs(along - np.median(along)))[0]]
+    step = 0.01 * along.std()
+
+    def normal(at: Array) -> Array:
+        (slope,) = relation.gradient(dict(zip(names, at[:, None], strict=True)), names)
+        return slope / (np.hypot(*slope) + 1e-300)
+
+    tangent = normal(point) @ [[0, 1], [-1, 0]]
+    curvature = (normal(point + step * tangent) - normal(point - step * tangent)) @ tangent / (2 * step)
+    radius = 1 / curvature if abs(curvature) * step > 1e-6 else 1e6 * step
+    return np.r_[point - radius * normal(point), abs(radius)]
 
 
 def fit_line(position: Array) -> Shape:
@@ -58,8 +94,8 @@ def fit_line(position: Array) -> Shape:
     )
 
 
-def fit_circle(position: Array) -> Shape:
-    """Parameters: the centre's x and y, and the radius."""
+def fit_circle(position: Array, start: Array | None = None) -> Shape:
+    """Parameters: the centre's x and y, and the radius. `start` is a first guess of them."""
 
     def guess(p: Array) -> Array:
         # Taubin's fit (1991), which unlike least squares does not shrink the circle of a short arc.
@@ -70,7 +106,10 @@ def fit_circle(position: Array) -> Shape:
         centre = -np.array(linear) * norm / (2 * (a if abs(a) > 1e-6 else 1e-6))
         return np.r_[centre + mean, np.sqrt(centre @ centre + square.mean())]
 
-    centre, size, shape = _fit(position, guess, lambda q, p: np.hypot(*(p - q[:2]).T) - q[2])
+    def proposed(centre: Array, size: float) -> list[Array]:
+        return [] if start is None else [(start - np.r_[centre, 0]) / size]
+
+    centre, size, shape = _fit(position, guess, lambda q, p: np.hypot(*(p - q[:2]).T) - q[2], proposed)
     return _restored(shape, shape.parameters * size + np.r_[centre, 0], [size] * 3)
 
 
@@ -90,7 +129,7 @@ def fit_rod(offset: Array) -> Shape:
 
 
 def fit_ellipse(position: Array) -> Shape | None:
-    """Parameters: the centre, then the entries xx, xy, yy of the matrix that maps it to a unit circle."""
+    """A circle seen aslant. Parameters: as those of a circle, which the shape's `squash` then distorts."""
 
     def guess(p: Array) -> Array:
         x, y = p.T
@@ -108,11 +147,16 @@ def fit_ellipse(position: Array) -> Shape | None:
         return (radius - 1) * radius / (np.hypot(*(mapped @ matrix).T) + 1e-300)
 
     centre, size, shape = _fit(position, guess, away, drift=False)
-    scale = np.array([size, size, 1 / size, 1 / size, 1 / size])
     q = shape.parameters
     low, high = np.linalg.eigvalsh([q[2:4], q[3:5]])
-    # Flatter than this is a camera over 70 degrees off axis, or no ellipse at all.
-    return _restored(shape, q * scale + np.r_[centre, 0, 0, 0], scale) if low > 0.33 * high else None
+    if not low > 0.33 * high:  # a camera over 70 degrees off axis, or no ellipse at all
+        return None
+    (xx, xy), (_, yy) = np.linalg.inv([q[2:4], q[3:5]]) * size
+    radius = (xx + yy) / 2
+    circle = np.r_[q[:2] * size + centre, radius]
+    return replace(
+        shape, parameters=circle, covariance=np.zeros((3, 3)), squash=(xx / radius - 1, xy / radius)
+    )
 
 
 def _along(position: Array) -> Array:
@@ -128,6 +172,7 @@ def _fit(
     position: Array,
     guess: Callable[[Array], Array],
     away: Callable[[Array, Array], Array],
+    proposed: Callable[[Array, float], list[Array]] = lambda centre, size: [],
     drift: bool = True,
 ) -> tuple[Array, float, Shape]:
     """Fit in centred, unit-sized coordinates; return their origin and size, and the shape in them."""
@@ -138,7 +183,10 @@ def _fit(
     p = everywhere[known][:: known.sum() // _MOST_POINTS + 1]
     # A hand may carry the marker off its path for a while, so stretches of time propose starts too.
     starts = [guess(part) for part in (p, *np.array_split(p, 3)) if len(part) >= 8 or part is p]
-    start = min(starts, key=lambda q: np.nan_to_num(np.quantile(np.abs(away(q, p)), 0.7), nan=np.inf))
+    start = min(
+        [*proposed(centre, size), *starts],
+        key=lambda q: np.nan_to_num(np.quantile(np.abs(away(q, p)), 0.7), nan=np.inf),
+    )
     q, covariance, scatter, _ = _trimmed(lambda q: away(q, p), start, p)
     steady = scatter
     if drift and (knots := min(passes(p) // _PASSES_PER_KNOT + 1, 10)) > 1:

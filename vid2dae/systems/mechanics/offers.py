@@ -1,0 +1,156 @@
+"""The rigs that a stretch of motion may be, the plainest first."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vid2dae.prepare.gaps import is_complete
+from vid2dae.prepare.noise import estimate_noise
+from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.dynamics import WeakForms
+from vid2dae.systems.mechanics import curves, forces
+from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, Polar, Wheel, coordinates
+from vid2dae.systems.mechanics.linkage import TOLERANCE, Guide, slide
+from vid2dae.systems.mechanics.markers import Marker, points, spread
+from vid2dae.systems.mechanics.rigs import Rig
+
+# From joints, and whether they swing, to a rig.
+Builder = Callable[[Sequence[Joint], bool], Rig]
+
+
+def rigs_for(series: TimeSeries, group: Sequence[Joint], build: Builder) -> Iterator[Rig]:
+    """For joints that are settled already: a chain, or columns of no marker."""
+    count = most_turns(series, group)
+    if count <= 1 and not any(joint.anchor for joint in group):
+        yield build(group, False)
+    if count:
+        rig = _priced(build(group, True), count)
+        yield rig
+        yield from _driven(series, rig, count)
+
+
+def rigs_for_marker(series: TimeSeries, marker: Marker, guide: Guide | None, build: Builder) -> Iterator[Rig]:
+    """For one marker: on each curve that it may keep to, or free in the plane."""
+    position, free = points(series, marker), [Free(columns=(name,)) for name in marker]
+    guided = [(joint, most_turns(series, [joint])) for joint in (guide.joints if guide else ())]
+    coasting = [joint for joint, count in guided if count <= 1 and not isinstance(joint, Bead)]
+    swings = [_priced(build([joint], True), count) for joint, count in guided if count]
+    yield from (rig for rig in swings if not rig.price)
+    yield from (build([joint], False) for joint in coasting if not isinstance(joint, Arm))
+    if most_turns(series, free) <= 1:
+        yield build(free, False)
+    for joint in (joint for joint in coasting if isinstance(joint, Arm)):
+        if np.ptp(_known(coordinates(series, [joint]).values)) > np.pi / 2:
+            yield replace(build([joint], False), price=forces.USUAL)
+    yield from (rig for rig in swings if rig.price)
+    if wheel := _wheel(series, marker):
+        yield replace(build([wheel], False), price=forces.UNUSUAL)
+    distances = [j.shape.steady_distance for j, _ in guided if j.shape and not any(j.shape.squash)]
+    is_thick = min(distances, default=np.inf) > TOLERANCE * spread(position)
+    if (is_thick or not swings) and most_turns(series, free) >= 3 and (polar := _polar(series, marker)):
+        yield replace(build([polar], True), price=forces.LIKELY)
+    # On a thin curve the two columns are nearly one, and equations for both would be arbitrary.
+    if is_thick and min(most_turns(series, [joint]) for joint in free) >= 2:
+        yield replace(build(free, True), price=forces.USUAL)
+    if swings:
+        yield from _driven(series, swings[0], guided[0][1])
+
+
+def most_turns(series: TimeSeries, joints: Sequence[Joint]) -> int:
+    """How often the joints turn back in one run. A column that hardly moves beside another does not count."""
+    columns = [coordinates(series, [joint]).values[:, 0] for joint in joints]
+    sizes = np.array([np.nanstd(column) for column in columns])
+    counts = [
+        curves.turns(column[run], joint.is_angle)
+        for column, size, joint in zip(columns, sizes, joints, strict=True)
+        for run in series.runs()
+        if joint.is_angle or size > TOLERANCE * sizes.max()
+    ]
+    return max(counts, default=0)
+
+
+def _priced(rig: Rig, turns: int) -> Rig:
+    """One turn is as likely a throw's as a swing's, and few swings are in a bowl."""
+    return replace(
+        rig, price=forces.LIKELY * (turns < 2) + 2 * forces.UNUSUAL * isinstance(rig.joints[0], Bead)
+    )
+
+
+def _driven(series: TimeSeries, rig: Rig, turns: int) -> Iterator[Rig]:
+    """The rig with a drive at each of the two strongest frequencies: one is then the rig's own."""
+    if len(rig.names) > 1 or series.run[-1] > 0 or turns < 12 or rig.system.inputs:
+        return
+    values = coordinates(rig.plane(series), rig.joints).values[:, 0]
+    even, known = np.linspace(series.t[0], series.t[-1], len(series)), np.isfinite(values)
+    signal = np.interp(even, series.t[known], values[known] - values[known].mean()) * np.hanning(len(even))
+    power = np.abs(np.fft.rfft(signal, 16 * len(even)))
+    peaks = (
+        np.flatnonzero(
+            (power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]) & (power[1:-1] > 0.05 * power.max())
+        )
+        + 1
+    )
+    for peak in peaks[np.argsort(-power[peaks])[:2]] if len(peaks) > 1 else ():
+        frequency = 2 * np.pi * peak / (16 * len(even) * (even[1] - even[0]))
+        drive = forces.driving(rig.joints[0], float(frequency), float(series.t[0]))
+        yield replace(rig, forces=(*rig.forces, *drive))
+
+
+def _polar(series: TimeSeries, marker: Marker) -> Polar | None:
+    """About the point at which the acceleration, less a constant gravity, always points."""
+    path = series.select(marker)
+    middle, size = np.nanmean(path.values, axis=0), spread(path.values)
+    forms = WeakForms(path, estimate_noise(path))
+    table = np.column_stack([(path.values - middle) / size, *(forms[f"{name}_ddot"] for name in marker)])
+    if len(table := _known(table)) < 30:
+        return None
+    x, y, ax, ay = table.T
+    torque = x * ay - y * ax
+    designs = [np.c_[ay, -ax], np.c_[ay, -ax, -y, x, np.ones(len(x))]]
+    central, heavy = (np.linalg.lstsq(design, torque)[0] for design in designs)
+    misses = np.std(torque - designs[0] @ central), np.std(torque - designs[1] @ heavy)
+    centre = middle + size * (central if misses[0] < 1.3 * misses[1] else heavy)[:2]
+    radius = np.hypot(*(_known(path.values) - centre).T)
+    # A marker that keeps its distance needs no such freedom, and the angle is lost at the centre.
+    if radius.std() > TOLERANCE * size and 0.1 * radius.mean() < radius.min() < 20 * size:
+        return Polar(columns=marker, geometry={"x": float(centre[0]), "y": float(centre[1])})
+    return None
+
+
+def _wheel(series: TimeSeries, marker: Marker) -> Wheel | None:
+    """If the marker circles a point that moves along a line, in step with that point's travel."""
+    position = points(series, marker)
+    known = is_complete(position)
+    if series.run[-1] > 0 or known.sum() < 30:
+        return None
+    t, z = series.t[known] - series.t[known].mean(), position[known] @ [1, 1j]
+    powers = np.vander(t / np.ptp(t), 3)
+    axle = powers @ np.linalg.lstsq(powers, z)[0]
+    for _ in range(5):
+        line = curves.fit_line(np.c_[axle.real, axle.imag])
+        rail = slide(marker, np.c_[axle.real, axle.imag], line)
+        ahead = np.exp(1j * rail.geometry["heading"])
+        along = ((axle - complex(*rail.origin)) / ahead).real
+        turns = np.linspace(-1, 1, 801) * np.pi / np.abs(np.diff(along)).max()
+        waves = np.exp(1j * turns[:, None] * along)
+        best = np.argmax(np.abs(waves.conj() @ (z - axle)) * (np.abs(turns) * np.ptp(along) > 2 * np.pi))
+        weights = np.linalg.lstsq(np.c_[powers, waves[best]], z)[0]
+        axle, mark = powers @ weights[:3], weights[3] / ahead
+        if not np.std(z - axle - weights[3] * waves[best]) < 0.8 * abs(mark) or abs(
+            mark
+        ) < TOLERANCE * np.std(z):
+            return None
+    geometry = {
+        **rail.geometry,
+        "turn": float(turns[best]),
+        "reach": abs(mark),
+        "phase": float(np.angle(mark)),
+    }
+    return Wheel(columns=marker, origin=rail.origin, geometry=geometry)
+
+
+def _known(table: Array) -> Array:
+    return table[is_complete(table)]

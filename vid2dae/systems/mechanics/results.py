@@ -1,0 +1,324 @@
+"""What mechanics adds to a model: constraints, coordinates, and what to tell the user."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from vid2dae.engine.fit import Fit
+from vid2dae.engine.verdict import NEAR, Fault
+from vid2dae.expr.tree import Name, Node, as_node, names_in, spell, substituted, total
+from vid2dae.model import Model, parts
+from vid2dae.prepare.gaps import is_complete
+from vid2dae.prepare.noise import estimate_noise
+from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.dynamics import WeakForms
+from vid2dae.systems.assembly import Finding, assemble, written
+from vid2dae.systems.mechanics import curves
+from vid2dae.systems.mechanics.accounts import Account
+from vid2dae.systems.mechanics.camera import DISTORTIONS
+from vid2dae.systems.mechanics.forces import FRICTIONS
+from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, Slide, named
+from vid2dae.systems.mechanics.linkage import Linkage
+from vid2dae.systems.mechanics.markers import points
+from vid2dae.systems.mechanics.quantities import Figures
+from vid2dae.systems.mechanics.rigs import Rig
+from vid2dae.systems.options import Options
+
+
+def model_of(
+    series: TimeSeries, cleaned: TimeSeries, linkage: Linkage, accounts: Sequence[Account], options: Options
+) -> Model:
+    """`cleaned` is `series` with its outliers blank. Only an account that predicts the motion is shown."""
+    shown: list[tuple[Rig, Finding]] = []
+    constraints: list[parts.Constraint] = []
+    coordinates: list[parts.Coordinate] = []
+    for account in accounts:
+        verdict, rig = account.verdict, account.rig
+        if rig and verdict and account.rows is not None and _is_worth_showing(account):
+            shown.append((rig, Finding(verdict, account.rows, partial(_advice, rig))))
+            constraints += filter(None, (_constraint(j, verdict.fit) for j in (*rig.joints, *rig.riders)))
+            coordinates += _coordinates(rig, verdict.fit)
+        else:
+            constraints += _unexplained(account.group, linkage, cleaned, coordinates)
+    failures = [_failure(account, series, len(accounts) == 1) for account in accounts if not account.is_ok]
+    if options.constraints not in (None, len(constraints)):
+        failures.append(
+            f"{len(constraints)} constraints were found, not the {options.constraints} asked for."
+        )
+    model = assemble("mechanics", cleaned, [finding for _, finding in shown], failures)
+    figures = [
+        Figures(rig, finding, None if i else options.length, rig.names[0] if len(accounts) > 1 else "")
+        for i, (rig, finding) in enumerate(shown)
+    ]
+    bounces = [
+        parts.Quantity(
+            "restitution", floor.restitution, floor.stderr, remark=f"over {floor.bounces} bounce(s)"
+        )
+        for account in accounts
+        if (floor := account.floor) and _is_worth_showing(account) and not account.is_given
+    ]
+    notes = [note for rig, finding in shown for note in _caveats(rig, finding, cleaned)]
+    return replace(
+        model,
+        status="partial" if model.status == "none" and constraints else model.status,
+        time_unit=series.time_unit or "s",
+        constraints=tuple(constraints),
+        coordinates=tuple(coordinates),
+        positions={name: repr(value) for name, value in linkage.fixed.items()} | model.positions,
+        quantities=(*(quantity for own in figures for quantity in own.quantities), *bounces),
+        refinements=next((guide.refinements for guide in linkage.guides.values()), ()),
+        notes=(*_notes(series, cleaned, linkage), *notes, *(note for own in figures for note in own.notes)),
+        warnings=(
+            *failures,
+            *_unused_runs(series, shown),
+            *(text for own in figures for text in own.warnings),
+        ),
+        evidence=_evidence(model, cleaned, linkage, shown),
+    )
+
+
+def _is_worth_showing(account: Account) -> bool:
+    verdict = account.verdict
+    if account.is_given:
+        return True
+    if verdict is None or verdict.is_hopeless or account.objection:
+        return False
+    return verdict.fault is not Fault.MISSES or verdict.miss < 5 * NEAR
+
+
+def _failure(account: Account, series: TimeSeries, is_alone: bool) -> str:
+    """The stage that failed, and what to try."""
+    columns = ", ".join(series.labels.get(name, name) for joint in account.group for name in joint.columns)
+    verdict, advice = account.verdict, ""
+    reason = account.objection or (verdict.reason if verdict else "")
+    if account.objection and verdict and not verdict.fault:
+        run = max(verdict.fit.samples.series.runs(), key=lambda rows: rows.stop - rows.start)
+        start, end = verdict.fit.samples.series.t[run][[0, -1]]
+        advice = f" If the rest is a hand's doing, add --start {start:.3g} --end {end:.3g} for a video, "
+        advice += "or trim a table to those times."
+    elif verdict and verdict.fault in (Fault.RIVALLED, Fault.VAGUE) and not account.objection:
+        advice = " Record a longer motion, or several from different starts."
+    elif verdict:
+        advice = " Check the track (--overlay), and that no hand drives the motion or shakes the pivot."
+    subject = "The equations are not established" if _is_worth_showing(account) else "No equation of motion"
+    return f"{subject}{'' if is_alone else f' for {columns}'}: {reason}.{advice}"
+
+
+def _advice(rig: Rig, fit: Fit, rival: Fit) -> str:
+    differing = {name.partition(" on ")[0] for name in fit.system.chosen ^ rival.system.chosen}
+    if differing & DISTORTIONS or fit.system.states != rival.system.states:
+        return "To tell this from perspective, film square on from farther away, or give --plane."
+    if rig.swings and differing <= set(FRICTIONS):
+        return "To tell the kinds of friction apart, film until the motion has lost two thirds of its size."
+    if rig.swings and len(rig.names) > 1:
+        return "To settle it, film releases from several different positions."
+    if rig.swings and rig.joints[0].is_angle:
+        return "To settle it, film a wide swing (over 40°) until it has died down to half."
+    return "To settle it, film a longer motion over a wider range of speeds."
+
+
+def _geometry(joint: Joint, fit: Fit | None, key: str) -> float:
+    return joint.geometry.get(key, 0.0) + (fit[joint.parameter(key)] if fit else 0.0)
+
+
+def _coordinates(rig: Rig, fit: Fit) -> Iterator[parts.Coordinate]:
+    plane: dict[str, Node] = {name: Name(name) for name in rig.columns}
+    for i in range(0, len(rig.columns), 2) if rig.camera else ():
+        marker = rig.columns[i : i + 2]
+        plane |= zip(
+            marker, rig.camera.corrected([Name(name) for name in marker]) if rig.camera else (), strict=True
+        )
+
+    def point(x: float, y: float) -> str:
+        place = [as_node(x), as_node(y)]
+        return _point(fit.along(rig.camera.shown(place, drifting=False) if rig.camera else place)[0])
+
+    corrected = ", corrected for perspective" * bool(fit.system.chosen & DISTORTIONS)
+    for joint in rig.joints:
+        anchor = [plane[name] for name in joint.anchor or ()]
+        anchor = rig.camera.anchoring(joint.columns[0], anchor) if anchor and rig.camera else anchor
+        place = [plane[name] - (anchor[i] if anchor else 0) for i, name in enumerate(joint.columns)]
+        descriptions = joint.describe(partial(_geometry, joint, fit), point)
+        for name, stem, node, text in zip(
+            joint.names, joint.stems, joint.read(place), descriptions, strict=True
+        ):
+            if name not in joint.columns:
+                yield parts.Coordinate(name, spell(written(fit, node)), text + corrected, stem == "theta")
+
+
+def _constraint(joint: Joint, fit: Fit | None, series: TimeSeries | None = None) -> parts.Constraint | None:
+    """The curve in the picture: as the fit has it, or as the linkage found it in `series`."""
+    if joint.shape is None:
+        return None
+    data = fit.samples.series if fit else series
+    assert data is not None
+    geometry = {key: _geometry(joint, fit, key) for key in (*joint.geometry, "zero")}
+    x, y = (joint.relative(axis, {name: Name(name) for name in data.names}) for axis in range(2))
+    seen = points(data, (joint.columns[0], joint.columns[1]), joint.anchor)
+    seen = seen[is_complete(seen) & (True if fit else joint.shape.on)]
+    is_distorted = bool(fit.system.chosen & {*DISTORTIONS, "parallax"}) if fit else any(joint.shape.squash)
+    if isinstance(joint, Arm):
+        if is_distorted and joint.anchor:
+            geometry["length"] = float(np.median(np.hypot(*seen.T)))
+        elif is_distorted:
+            circle = curves.fit_circle(seen)
+            conic, distance = _conic(seen, x, y)
+            if circle.distance > max(2 * distance, 2e-3 * circle.parameters[2]) or not fit:
+                return parts.Constraint(spell(conic), distance=distance)
+            geometry |= zip(("x", "y", "length"), circle.parameters.tolist(), strict=True)
+        pivot, length = (geometry.get("x", 0.0), geometry.get("y", 0.0)), geometry["length"]
+        expr = (x - pivot[0]) ** 2 + (y - pivot[1]) ** 2 - length**2
+        link = parts.Link((joint.columns[0], joint.columns[1]), joint.anchor or pivot, length)
+        return parts.Constraint(spell(expr), distance=_rms(np.hypot(*(seen - pivot).T) - length), link=link)
+    if isinstance(joint, Bead) and fit:
+        ahead = np.exp(1j * geometry["heading"])
+        across = (y - joint.origin[1]) * ahead.real - (x - joint.origin[0]) * ahead.imag
+        expr = across - joint["offset"] - substituted(joint.rise(), {joint.name: joint.read([x, y])[0]})
+        return parts.Constraint(spell(written(fit, expr)), distance=joint.shape.distance)
+    angle, offset = (line := curves.fit_line(seen)).parameters
+    normal = np.array([-np.sin(angle), np.cos(angle), -offset])
+    a, b, c = (normal / normal[np.argmax(np.abs(normal[:2]))]).tolist()
+    return parts.Constraint(spell(a * x + b * y + c), distance=line.distance)
+
+
+def _conic(seen: Array, x: Node, y: Node) -> tuple[Node, float]:
+    """The conic nearest to (n, 2) positions, and their RMS distance from it."""
+    middle, size = seen.mean(axis=0), float(seen.std(axis=0).max())
+    u, v = ((seen - middle) / size).T
+    a, b, c, d, e, f = k = np.linalg.svd(np.c_[u * u, u * v, v * v, u, v, u**0], False)[2][-1]
+    distance = size * _rms(
+        np.c_[u * u, u * v, v * v, u, v, u**0] @ k / np.hypot(2 * a * u + b * v + d, b * u + 2 * c * v + e)
+    )
+    x, y = x - middle[0], y - middle[1]
+    terms = [x**2, b / a * x * y, c / a * y**2, d / a * size * x, e / a * size * y, f / a * size**2]
+    return total(terms), distance
+
+
+def _unexplained(
+    group: Sequence[Joint], linkage: Linkage, series: TimeSeries, coordinates: list[parts.Coordinate]
+) -> Iterator[parts.Constraint]:
+    """The constraints of joints that have no equations. Their coordinates are added to the list."""
+    columns = tuple(name for joint in group for name in joint.columns)
+    guide = linkage.guides.get(columns)
+    if guide and not guide.is_sure:
+        return
+    if guide and guide.relation and isinstance(group[0], Free | Bead):
+        yield guide.relation
+        return
+    for joint in named(group, [*series.names, *(q.name for q in coordinates)]):
+        if rule := _constraint(joint, None, series):
+            yield rule
+            place = [joint.relative(axis, {name: Name(name) for name in series.names}) for axis in range(2)]
+            (node,) = joint.read(place)
+            (text,) = joint.describe(partial(_geometry, joint, None), lambda x, y: _point(np.array([x, y])))
+            expr = substituted(node, dict.fromkeys(names_in(node) - set(series.names), 0.0))
+            coordinates.append(parts.Coordinate(joint.name, spell(expr), text, joint.is_angle))
+
+
+def _notes(series: TimeSeries, cleaned: TimeSeries, linkage: Linkage) -> Iterator[str]:
+    if fixed := ", ".join(series.labels.get(name, name) for name in linkage.fixed):
+        yield f"{fixed} hardly move, and are taken as fixed."
+    for rider, leader in linkage.riders:
+        yield f"({', '.join(rider.columns)}) and ({', '.join(leader)}) are on one rigid body."
+    if count := int((np.isnan(cleaned.values) & np.isfinite(series.values)).any(axis=1).sum()):
+        yield f"{count} of {len(series)} samples were set aside as outliers."
+
+
+def _caveats(rig: Rig, finding: Finding, cleaned: TimeSeries) -> Iterator[str]:
+    """What the user should know even though the equations hold."""
+    fit, verdict = finding.fit, finding.verdict
+    samples, chosen = fit.samples, fit.system.chosen
+    if "tilt" in chosen:
+        yield "The camera is not square on. Its perspective was fitted together with the equations."
+    if "drift" in chosen and rig.camera:
+        centre = [as_node(value) for value in rig.camera.centre]
+        reach = np.ptp(fit.along(rig.camera.shown(centre)), axis=0).max()
+        unit = cleaned.units.get(rig.columns[0], "data units")
+        yield f"The picture or the pivot drifts by {reach:.2g} {unit}, which was allowed for."
+    yield from _left_out(rig, finding, cleaned)
+    if samples.distrust is not None and len(poor := samples.series.t[samples.distrust > 2.5]):
+        yield (
+            f"Between {poor[0]:.3g} and {poor[-1]:.3g}, some stretches fit far worse than the rest and "
+            "count for less. Check the track and the frame times there."
+        )
+    if not rig.swings or rig.is_chain:
+        return
+    if verdict.miss > 2 * NEAR and not verdict.fault:
+        yield (
+            f"Predictions miss {verdict.miss:.0%} of the motion, beyond the noise, so the coefficients are "
+            "averages. A firm pivot and camera would help."
+        )
+    if (
+        type(rig.joints[0]) is Slide
+        and len(rig.joints) == 1
+        and abs(np.sin(rig.joints[0].geometry["heading"])) < 0.7
+    ):
+        yield (
+            "The path cannot be told from a straight line. If this is a pendulum on a shallow arc, the "
+            "stiffness is its g/l, but its pivot, and sin θ against θ, need a wider swing."
+        )
+
+
+def _left_out(rig: Rig, finding: Finding, cleaned: TimeSeries) -> Iterator[str]:
+    """The longest stretches outside the runs, each with the reason."""
+    own, labels = cleaned.select(rig.columns), finding.fit.samples.series.run
+    inside = np.zeros(len(own), bool)
+    for run in range(labels[-1] + 1):
+        inside[finding.rows[labels == run][0] : finding.rows[labels == run][-1] + 1] = True
+    rows, reasons = np.flatnonzero(~inside & is_complete(own.values)), []
+    breaks = np.flatnonzero((np.diff(np.cumsum(inside)[rows]) > 0) | (np.diff(own.run[rows]) > 0)) + 1
+    for part in sorted(sorted(np.split(rows, breaks), key=len)[-4:], key=lambda part: part[:1].tolist()):
+        if len(part) >= max(3, len(own) // 100):
+            is_still = np.all(own.values[part].std(axis=0) < 2 * NEAR * finding.fit.samples.spread)
+            start, end = own.t[part[[0, -1]]]
+            reasons.append(f"{start:.3g} to {end:.3g} ({'still' if is_still else 'other forces act'})")
+    if reasons:
+        yield f"Left out: {', '.join(reasons)}."
+
+
+def _unused_runs(series: TimeSeries, shown: Sequence[tuple[Rig, Finding]]) -> Iterator[str]:
+    used = {run for _, finding in shown for run in series.run[finding.rows].tolist()}
+    if used and (unused := [str(run + 1) for run in range(series.run[-1] + 1) if run not in used]):
+        yield (
+            f"Left out, as not sharing the others' constraint and law: run {', '.join(unused)}. "
+            "If the camera or the rig changed in between, analyse the inputs one by one (--each)."
+        )
+
+
+def _evidence(
+    model: Model, cleaned: TimeSeries, linkage: Linkage, shown: Sequence[tuple[Rig, Finding]]
+) -> parts.Evidence:
+    """A measured coordinate is the fitted one, moved by the part of the residual that lies along it."""
+    if not shown or not model.evidence or not model.evidence.simulated:
+        return parts.Evidence(cleaned)
+    measured, predicted = {}, {}
+    for _, finding in shown:
+        fit = finding.fit
+        slopes = fit.along(list(fit.system.observed.values()), slopes=True)[..., : len(fit.system.states) : 2]
+        moves = (np.linalg.pinv(np.nan_to_num(slopes)) @ fit.residual[..., None])[..., 0]
+        seen = fit.samples.series.with_columns(
+            dict(zip(fit.system.dynamics, (fit.path[:, ::2] + moves).T, strict=True))
+        )
+        forms = WeakForms(seen, estimate_noise(seen))
+        for name, simulated in zip(fit.system.states, finding.verdict.replay.path.T, strict=True):
+            measured[name], predicted[name] = np.full((2, len(cleaned)), np.nan)
+            measured[name][finding.rows], predicted[name][finding.rows] = forms[name], simulated
+    still = {name: np.full(len(cleaned), value) for name, value in linkage.fixed.items()}
+    everything = cleaned.with_columns(model.evidence.simulated.columns | still)
+    return parts.Evidence(
+        cleaned, everything, cleaned.with_columns(measured), cleaned.with_columns(predicted)
+    )
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _point(position: Array) -> str:
+    size = float(np.abs(position).max())
+    decimals = max(1, 3 - int(np.floor(np.log10(size)))) if size else 1
+    return f"({position[0]:.{decimals}f}, {position[1]:.{decimals}f})"

@@ -1,0 +1,291 @@
+"""A hypothesis about a rig, as a system for the engine, with the dynamics finder's first guess."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from vid2dae.engine.fit import Fit
+from vid2dae.engine.samples import Samples
+from vid2dae.engine.system import Option, Parameter, System
+from vid2dae.errors import InputError
+from vid2dae.expr.program import Program
+from vid2dae.expr.terms import ONE, Term, cos
+from vid2dae.expr.tree import Name, Node, names_in, spell, substituted, total
+from vid2dae.prepare.noise import estimate_noise
+from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
+from vid2dae.sodas.library import custom
+from vid2dae.systems.mechanics import forces
+from vid2dae.systems.mechanics.camera import Camera
+from vid2dae.systems.mechanics.curves import turns
+from vid2dae.systems.mechanics.forces import Force
+from vid2dae.systems.mechanics.joints import Arm, Bead, Joint, coordinates
+from vid2dae.systems.mechanics.markers import spread
+
+# A chain may be chaotic, so its simulations start this short and end this long, in periods.
+CHAIN_MEMORY = (0.25, 4.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Rig:
+    """Joints that move together, outward from the pivot.
+
+    Attributes:
+        swings: whether forces depend on position.
+        camera: None where the columns are no markers in a picture.
+        riders: further markers on the body of a joint, whose coordinate they share.
+    """
+
+    joints: tuple[Joint, ...]
+    swings: bool
+    forces: tuple[Force, ...]
+    camera: Camera | None
+    riders: tuple[Joint, ...] = ()
+    price: float = 0.0
+
+    @property
+    def names(self) -> list[str]:
+        return [name for joint in self.joints for name in joint.names]
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for joint in (*self.joints, *self.riders) for column in joint.columns]
+
+    @property
+    def is_chain(self) -> bool:
+        return any(force.kind.startswith("inertia") for force in self.forces)
+
+    @cached_property
+    def system(self) -> System:
+        options, parameters = self.camera.freedoms() if self.camera else ({}, {})
+        for joint in (*self.joints, *self.riders):
+            parameters |= {joint.parameter(key): Parameter() for key in (*joint.geometry, "zero")}
+            if isinstance(joint, Bead):
+                options |= {
+                    key: Option((joint.parameter(key),), forces.LIKELY) for key in ("bend 3", "bend 4")
+                }
+        sides: dict[str, list[Node]] = {name: [] for name in self.names}
+        sides |= {name: [term] for joint in self.joints for name, term in forces.kinematics(joint).items()}
+        for force in self.forces:
+            key = force.option or force.coefficient
+            own = (force.coefficient, *(joint.parameter("zero") for joint in force.marks))
+            needs, excludes = (
+                frozenset([f"{kind} on {force.of}"] if kind else [])
+                for kind in (force.needs, force.instead_of)
+            )
+            earlier = options.get(key, Option((), force.price, needs, excludes))
+            options[key] = replace(earlier, parameters=tuple(dict.fromkeys((*earlier.parameters, *own))))
+            if force.coefficient not in parameters:
+                parameters[force.coefficient] = Parameter(low=0.0 if force.positive else -np.inf)
+                parameters |= {name: Parameter(value) for name, value in force.inner.items()}
+                for name, term in force.terms.items():
+                    sides[name].append(Name(force.coefficient) * term)
+        marked = {joint.columns for force in self.forces for joint in force.marks}
+        parameters |= {
+            j.parameter("zero"): Parameter(low=0, high=0) for j in self.joints if j.columns not in marked
+        }
+        dynamics = {name: (2, total(sorted(terms, key=self._place))) for name, terms in sides.items()}
+        inputs = tuple(f.kind.removeprefix("input ") for f in self.forces if f.kind.startswith("input "))
+        observed = self._observed()
+        return System(
+            dynamics,
+            observed,
+            parameters,
+            inputs=tuple(dict.fromkeys(inputs)),
+            options=options,
+            price=self.price,
+        )
+
+    def plane(self, series: TimeSeries) -> TimeSeries:
+        """The series with the first guess of a steep view undone."""
+        if not self.camera or not any(self.camera.squash):
+            return series
+        position = self.camera.unsquashed(series.select(self.columns).values.reshape(-1, 2))
+        return series.with_columns(
+            series.columns | dict(zip(self.columns, position.reshape(len(series), -1).T, strict=True))
+        )
+
+    def begin(self, samples: Samples, method: str) -> Fit:
+        """The unfitted path through the samples, with the terms that the weak form finds along it."""
+        seen = coordinates(self.plane(samples.series), self.joints)
+        seen = seen.with_columns(seen.columns | dict(samples.inputs))
+        noise = np.maximum(np.median(estimate_noise(seen), axis=0), 1e-5 * np.nanstd(seen.values, axis=0))
+        forms = WeakForms(seen, noise)
+        path = np.hstack([_filled(seen, forms[name], forms[f"{name}_dot"]) for name in self.names])
+        values = self._proposed(seen, noise, method)
+        replaced = {f"{f.instead_of} on {f.of}" for f in self.forces if f.coefficient in values}
+        expected = (f for f in self.forces if f.price <= forces.USUAL / 4 and f.coefficient not in replaced)
+        given = [
+            *(expected if method == "auto" or not values else ()),
+            *(f for f in self.forces if f.option == "drive"),
+        ]
+        chosen = {f.option or f.coefficient for f in self.forces if f.coefficient in values or f in given}
+        chosen |= {"tilt", "steep view"} if self.camera and any(self.camera.squash) else set()
+        sweeps = max(sum(turns(seen[j.name][run], j.is_angle) for run in seen.runs()) for j in self.joints)
+        period = (
+            min(2 * len(samples) / (sweeps + 1), samples.longest) if self.swings else 10 * samples.longest
+        )
+        memory = max(period * (CHAIN_MEMORY[0] if self.is_chain else 1), 4.0)
+        return replace(Fit.begin(self.system.choosing(chosen), samples, path, memory), values=values)
+
+    def _proposed(self, seen: TimeSeries, noise: Array, method: str) -> dict[str, float]:
+        """The coefficients of the ordinary forces that the dynamics finder picks."""
+        guesses = {name: parameter.value for name, parameter in self.system.parameters.items()}
+        ordinary = [
+            f
+            for f in self.forces
+            if (f.price <= forces.USUAL and f.kind not in ("drag", "dry"))
+            or (f.kind == "dry" and not f.price)
+            or f.option == "drive"
+            or ("spring between" in f.kind and f.price < forces.UNUSUAL)
+        ]
+        owners: dict[str, dict[Term, Force | None]] = {}
+        for joint in self.joints:
+            for name, stem in zip(joint.names, joint.stems, strict=True):
+                # This takes up any error in the point of rest.
+                owners[name] = {cos(name) if stem == "theta" else ONE: None} if self.swings else {}
+                if name in (inertial := forces.kinematics(joint)):
+                    owners[name] = {_term(substituted(inertial[name], guesses)): None}
+                owners[name] |= {
+                    _term(substituted(f.terms[name], guesses)): f for f in ordinary if name in f.terms
+                }
+        found: dict[str, float] = {}
+        with suppress(InputError):
+            libraries = {name: list(terms) for name, terms in owners.items()}
+            table = seen.with_columns(seen.columns | {"t": seen.t})
+            finder = DynamicsFinder(libraries, order=2, method=method, noise=np.append(noise, 0)).fit(table)
+            for name, motion in finder.equations_.items():
+                for term, value in zip(motion.terms, motion.coefficients.tolist(), strict=True):
+                    if (force := owners[name][term]) and (value > 0 or not force.positive):
+                        found.setdefault(force.coefficient, value)
+        # Of two alternatives the stronger goes first, with the strength of both.
+        for force in (force for force in ordinary if force.coefficient in found):
+            if (other := f"{force.instead_of} on {force.of}") in found:
+                weaker, stronger = sorted((other, force.coefficient), key=found.__getitem__)
+                found[stronger] += found.pop(weaker)
+        return found
+
+    def _place(self, term: Node) -> tuple[bool, bool]:
+        """Inertia is written first, then forces of position, then friction."""
+        names = names_in(term)
+        return not any(name.endswith("_ddot") for name in names), any(name.endswith("_dot") for name in names)
+
+    def _observed(self) -> dict[str, Node]:
+        plane: dict[str, Node] = {}
+        for joint in (*self.joints, *self.riders):
+            place = list(joint.place())
+            if joint.anchor and self.camera:
+                anchor = self.camera.anchoring(joint.columns[0], [plane[name] for name in joint.anchor])
+                place = [base + own for base, own in zip(anchor, place, strict=True)]
+            plane |= zip(joint.columns, place, strict=True)
+        if not self.camera:
+            return plane
+        nodes = list(plane.values())
+        shown = (node for i in range(0, len(nodes), 2) for node in self.camera.shown(nodes[i : i + 2]))
+        return dict(zip(plane, shown, strict=True))
+
+
+def rig_of(
+    joints: Sequence[Joint],
+    series: TimeSeries,
+    swings: bool,
+    is_filmed: bool,
+    riders: Sequence[Joint] = (),
+    inputs: Sequence[str] = (),
+) -> Rig:
+    """The rig with every force that suits it, and with its zeros at rest in this part of the record."""
+    camera = _camera([*joints, *riders], series, swings) if is_filmed else None
+    rig = Rig(tuple(joints), swings, (), camera)
+    plane = rig.plane(series)
+    joints = _from_rest(joints, plane) if swings else joints
+    seen = coordinates(plane, joints)
+    reverses = any(turns(seen[joints[0].name][run]) for run in seen.runs())
+    offered = forces.swinging(joints) if swings else forces.coasting(joints, reverses)
+    leaders = {joint.name: joint for joint in joints}
+    riders = [_riding(rider, leaders[rider.name], plane) for rider in riders]
+    return replace(
+        rig, joints=tuple(joints), forces=(*offered, *forces.measured(joints, inputs)), riders=tuple(riders)
+    )
+
+
+def _camera(joints: Sequence[Joint], series: TimeSeries, swings: bool) -> Camera:
+    position = series.select([column for joint in joints for column in joint.columns]).values
+    centre, shape = np.nanmean(position.reshape(-1, 2), axis=0), joints[0].shape
+    squash = shape.squash if shape else (0.0, 0.0)
+    centre = shape.parameters[:2] if shape and any(squash) else centre
+    has_one_clock = bool(np.all(np.diff(series.t) > 0))
+    sweeps = (
+        turns(position[:, np.argmax(np.nanstd(position[:, :2], axis=0))]) if swings and has_one_clock else 0
+    )
+    span = float(series.t.min()), float(series.t.max())
+    nearer = tuple(joint.columns[0] for joint in joints if joint.anchor)
+    return Camera(
+        (float(centre[0]), float(centre[1])), spread(position.reshape(-1, 2)), span, sweeps, squash, nearer
+    )
+
+
+def _from_rest(joints: Sequence[Joint], series: TimeSeries) -> list[Joint]:
+    """A body is fastest where it would rest. The arms of a chain hang the same way as its first."""
+    result: list[Joint] = []
+    for joint in joints:
+        values = coordinates(series, [joint])[joint.name]
+        known = np.isfinite(values)
+        pace = np.gradient(values[known]) ** 2
+        weights = np.minimum(pace, np.quantile(pace, 0.9)) + 1e-300
+        rest = float(np.average(values[known], weights=weights))
+        if (
+            joint.is_angle
+            and np.ptp(values[known]) > 2 * np.pi
+            and (len(joints) > 1 or isinstance(joint, Arm))
+        ):
+            rest = float(np.angle(weights @ np.exp(1j * values[known])))
+        first = next((j for j in result if isinstance(j, Arm)), None)
+        if isinstance(joint, Arm) and joint.anchor and first:
+            result.append(replace(joint.moved(zero=first.geometry["zero"]), upright=first.upright))
+        elif isinstance(joint, Arm):
+            result.append(joint.resting(rest, first.upright if first else None))
+        else:
+            result.append(
+                joint if isinstance(joint, Bead) else joint.moved(zero=joint.geometry.get("zero", 0.0) + rest)
+            )
+    return result
+
+
+def _riding(rider: Joint, leader: Joint, series: TimeSeries) -> Joint:
+    rider = (
+        replace(rider, upright=leader.upright)
+        if isinstance(rider, Arm) and isinstance(leader, Arm)
+        else rider
+    )
+    return rider.moved(
+        zero=float(np.angle(np.nanmean(np.exp(1j * (rider.measure(series) - leader.measure(series))))))
+    )
+
+
+def _term(node: Node) -> Term:
+    """An expression as a term of the finder's library."""
+    if not (names := sorted(names_in(node))):
+        return ONE
+    program = Program([node], names)
+    return custom(spell(node), lambda *columns: program(np.array(columns))[0], names)
+
+
+def _filled(seen: TimeSeries, position: Array, velocity: Array) -> Array:
+    """(n, 2) a coordinate and its velocity, bridged by cubics where they are not known."""
+    from scipy.interpolate import CubicHermiteSpline
+
+    result = np.column_stack([position, velocity])
+    for run in seen.runs():
+        t, table = seen.t[run], result[run]
+        if (measured := np.isfinite(table[:, 0])).sum() > 1:
+            rough = np.gradient(table[measured, 0], t[measured])
+            table[measured, 1] = np.where(np.isfinite(table[measured, 1]), table[measured, 1], rough)
+            if not measured.all():
+                cubic = CubicHermiteSpline(t[measured], *table[measured].T)
+                table[~measured] = np.column_stack([cubic(t[~measured]), cubic(t[~measured], 1)])
+    return np.nan_to_num(result)
