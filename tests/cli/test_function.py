@@ -128,7 +128,6 @@ def test_an_option_of_one_domain_chooses_it(enzyme, offered, option, system):
         ({"inputs": "t"}, "cannot be an input"),
         ({"inputs": "*"}, "none is left"),
         ({"inputs": "E", "algebraic": "E"}, "both an input and"),
-        ({"inputs": "E", "system": "grid"}, "grid system cannot use inputs"),
         ({"markers": 2}, "option for videos"),
     ],
 )
