@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from vid2dae.sodas import ONE, variable
+from vid2dae.sodas import ONE, Relation, variable
 from vid2dae.systems.reactions import example
 from vid2dae.systems.reactions.bindings import restate
 from vid2dae.systems.reactions.enzyme_laws import EnzymeFinder
@@ -80,3 +80,15 @@ def test_a_total_that_differs_between_runs_is_an_invariant(enzyme):
 def test_a_binding_that_no_conservation_law_supports_is_doubtful():
     # In this draw B*F is in proportion to D within the noise.
     assert certain(example("crn3", points=45, noise=0.15, seed=107)) < CRN3
+
+
+@pytest.mark.parametrize(
+    ("weights", "is_believed"), [({"AE": 1, "A": 1, "B": 1}, True), ({"AE": 1, "A": 0.3}, False)]
+)
+def test_a_total_that_shares_a_complex_casts_no_doubt_on_the_enzymes_laws(enzyme, weights, is_believed):
+    finder = EnzymeFinder().fit(enzyme(40, 0.05))
+    terms, covariance = tuple(map(variable, weights)), 1e-4 * np.eye(len(weights))
+    finder.invariants_ = [Relation(terms, np.array([*weights.values()], float), covariance, values=(1, 2))]
+    relations, (total,) = restate(finder)
+    assert [relation.doubtful for relation in relations] == [False, False]
+    assert total.doubtful != is_believed

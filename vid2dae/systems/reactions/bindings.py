@@ -70,11 +70,18 @@ def restate(finder: AlgebraicFinder) -> tuple[list[Relation], list[Relation]]:
         ]
         for found in (finder.relations_, finder.invariants_)
     )
+    invariants = [_as_sum(invariant, relations) for invariant in invariants]
+    # An enzyme's species are fixed by the substrates, so within one run they follow many a weighted sum.
+    pooled = frozenset().union(*pools(relations))
+    invariants = [
+        replace(r, doubtful=True) if r.variables & pooled and not (r.is_exact or _is_plain_sum(r)) else r
+        for r in invariants
+    ]
     groups = pools([*relations, *invariants])
     relations = [_as_binding(relation, groups, relations, finder) for relation in relations]
     if any(_binds_in_a_pool(relation, groups) for relation in relations):
         relations = [r if _is_plausible(r, groups) else replace(r, doubtful=True) for r in relations]
-    return relations, [_as_sum(invariant, relations) for invariant in invariants]
+    return relations, invariants
 
 
 def _is_plain_sum(relation: Relation) -> bool:
@@ -95,17 +102,15 @@ def _binds_in_a_pool(relation: Relation, groups: Sequence[frozenset[str]]) -> bo
 
 
 def _is_plausible(relation: Relation, groups: Sequence[frozenset[str]]) -> bool:
-    """Whether it is exact, an enzyme's binding, or a sum or a proportion that does not reach across a pool.
+    """Whether it is exact, an enzyme's binding, a conservation law, or a proportion not across pools.
 
     Anything else is what similar values of Km, or runs that all start alike, give by accident.
     """
-    is_apart = all(relation.variables <= group or not relation.variables & group for group in groups)
+    if relation.is_exact or _binds_in_a_pool(relation, groups) or _is_plain_sum(relation):
+        return True
     is_proportion = [term.degree for term in relation.terms] == [1, 1]
-    return (
-        relation.is_exact
-        or _binds_in_a_pool(relation, groups)
-        or (is_apart and (relation.is_sum or is_proportion))
-    )
+    is_apart = all(relation.variables <= group or not relation.variables & group for group in groups)
+    return is_apart and (relation.is_sum or is_proportion)
 
 
 def _as_sum(invariant: Relation, relations: list[Relation]) -> Relation:
