@@ -1,9 +1,11 @@
 """From a request to fit a user's equations, and the data that they name, to a model."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from vid2dae import systems
 from vid2dae.discovery.columns import Measured, with_named
 from vid2dae.discovery.request import FitRequest
 from vid2dae.discovery.spelling import column_called, search_options, spellings
@@ -12,6 +14,7 @@ from vid2dae.model import Model
 from vid2dae.series import TimeSeries
 from vid2dae.systems.given import fitting, text
 from vid2dae.systems.given.law import law_of
+from vid2dae.systems.options import Options
 from vid2dae.tables.names import identifier
 
 
@@ -52,9 +55,34 @@ def fitted(inputs: Measured, request: FitRequest, reading_options: Mapping[str, 
         )
     options = search_options(replace(request, known=(), algebraic=(), rename={}), series, driving)
     options = replace(options, algebraic=tuple(algebraic))
+    if _is_framed(series, given, options, request, bool(inputs.tracks)):
+        return _in_coordinates(series, given, options)
+    if inputs.tracks and not request.stated_system() and given.states == set(series.names):
+        with suppress(
+            InputError
+        ):  # a flight's coordinates are its columns, with the hand and bounces allowed for
+            return _in_coordinates(series, given, options)
     for name in sorted(request.given().keys() & {"method", "degree", "constraints", "length"}):
         raise InputError(f"{name} guides a search, and these equations need none; leave it out")
     return fitting.fit(series, given, options, request.stated_system() or "generic")
+
+
+def _is_framed(
+    series: TimeSeries, given: fitting.Given, options: Options, request: FitRequest, is_video: bool
+) -> bool:
+    """Whether the equations are in a rig's coordinates: as stated, or as they name none of its columns."""
+    if stated := request.stated_system():
+        return stated == "mechanics"
+    own = series.select([name for name in series.names if name not in options.inputs])
+    is_rig = is_video or systems.domain("mechanics").recognises(own, options)
+    return given.law.is_framed or (is_rig and given.stems.isdisjoint(own.names))
+
+
+def _in_coordinates(series: TimeSeries, given: fitting.Given, options: Options) -> Model:
+    from vid2dae.systems.given import framing
+
+    driving = dict.fromkeys([*options.inputs, *(name for name in given.law.inputs if name in series.names)])
+    return framing.fit(series, given, replace(options, inputs=tuple(driving)))
 
 
 def _renamed(
