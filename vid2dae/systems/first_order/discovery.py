@@ -110,13 +110,9 @@ class _Inquiry:
         if rough is None or (most is not None and len(rough.relations) > most):
             return self._with_or_without_relations(record)
         rough = rough.thinned()
-        outcome, complexes = (
-            self._searched(rough, assign(rough, self.options, self.priors)),
-            self.priors.substrates(rough),
-        )
-        if outcome.is_ok and all(
-            set(f.law.variables) & complexes.keys() for f in scheme_of(outcome.fit).flows
-        ):
+        outcome = self._searched(rough, assign(rough, self.options, self.priors))
+        drivers = {name for flow in scheme_of(outcome.fit).flows for name in flow.law.variables or [""]}
+        if outcome.is_ok and drivers <= self.priors.substrates(rough).keys():
             return outcome
         exact = self._with_or_without_relations(replace(record, notes=rough.remarks))
         return exact if exact.is_ok else outcome
@@ -138,13 +134,8 @@ class _Inquiry:
             return outcome
         lawless = [name for name, share in outcome.unexplained.items() if share > _LAWLESS]
         lawful = [name for name, share in outcome.unexplained.items() if share < _LAWFUL]
-        if (
-            not outcome.is_ok
-            and record.samples.longest >= SHORT
-            and lawless
-            and lawful
-            and len(lawless + lawful) == len(outcome.unexplained)
-        ):
+        is_split = lawless and lawful and len(lawless + lawful) == len(outcome.unexplained)
+        if is_split and not outcome.is_ok and record.samples.longest >= SHORT:
             driven = self._searched(record.driven_by(lawless), {})
             if driven.is_ok:
                 return replace(driven, lawless=tuple(lawless))
@@ -156,12 +147,7 @@ class _Inquiry:
             outcome.is_ok and scheme.price < _PLAIN * len(scheme.states) and fit.samples.inflation < 1.5
         )
         is_possible = len(scheme.states) <= _VERY_FEW and scheme.frame.amounts >= set(scheme.states)
-        if (
-            is_plain
-            or not is_possible
-            or self.options.degree is not None
-            or not np.isfinite(fit.linear.chi_square)
-        ):
+        if is_plain or not is_possible or self.options.degree or not np.isfinite(fit.linear.chi_square):
             return outcome
         progress.step("Trying a state that no column shows")
         if not (seeds := list(unmeasured.seeds(fit, outcome.record.path))):
@@ -188,13 +174,10 @@ class _Inquiry:
             if verdict.fault is Fault.MISSES and is_lost:  # only short pieces fit, and they predict nothing
                 verdict = replace(verdict, fault=Fault.NO_FIT)
             is_noise = verdict.fit.samples.inflation < 3 or verdict.miss < 3 * TOLERANCE
-            if (
-                (verdict.fault not in (Fault.MISSES, Fault.NO_FIT) and is_noise)
-                or record.lag
-                or len(offer.states) > FEW + 1
-            ):
+            outcome = Outcome(record, rules, verdict, {m.variable: m.unexplained for m in offer.motions})
+            if (outcome.follows and is_noise) or record.lag or len(offer.states) > FEW + 1:
                 break
-        return Outcome(record, rules, verdict, {m.variable: m.unexplained for m in offer.motions})
+        return outcome
 
 
 def _lag(fit: Fit, other: Fit) -> float:
@@ -205,9 +188,5 @@ def _lag(fit: Fit, other: Fit) -> float:
     pair = [each if each.memory == memory else solve(replace(each, memory=memory)) for each in (fit, other)]
     noise = errors.reweighted(min(pair, key=lambda each: np.log(errors.scatter(each)).sum())).samples
     shared = (replace(each.samples, noise=noise.noise, inflation=noise.inflation) for each in pair)
-    return behind(
-        *(
-            solve(replace(each, samples=own).rescaled(), refine=False)
-            for each, own in zip(pair, shared, strict=True)
-        )
-    )
+    alike = (replace(each, samples=own).rescaled() for each, own in zip(pair, shared, strict=True))
+    return behind(*(solve(each, refine=False) for each in alike))

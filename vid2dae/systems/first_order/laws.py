@@ -88,7 +88,7 @@ def _is_positive(x: Array) -> bool:
 
 
 def _is_signed(x: Array) -> bool:
-    return bool(x.min() < 0 < x.max())
+    return bool(x.max() > 0) and not is_amount(x)
 
 
 def _is_angle(x: Array) -> bool:

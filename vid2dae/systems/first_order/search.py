@@ -27,6 +27,8 @@ ALLOWED = 0.25
 _TRIED, _ROUNDS, _RIVALS = 2, 3, 3
 # A proposal starts near its minimum, and one that is not there after this many steps is poor.
 _ITERATIONS = 10
+# The most that the memory grows in one stage of a hard fit.
+_STAGE = 5.0
 # A proposal that is predicted to be further behind is not fitted, unless it saves as much in price.
 _FAR = 4 * CLOSE
 # An equation with this many terms may be a detour round a short one.
@@ -39,7 +41,7 @@ Lags = list[tuple[float, Proposal]]
 
 
 def search(first: Fit) -> list[Ranked]:
-    """The best flows of the fit's frame, and their rivals. The first guess is always one of them."""
+    """The best flows of the fit's frame, and their rivals, which include a guess that was unbroken."""
     fit = start = solve(first, refine=False)
     if not np.isfinite(fit.linear.chi_square):
         return rank([fit])
@@ -50,7 +52,7 @@ def search(first: Fit) -> list[Ranked]:
         fit, lags = other, []
     if not lags:
         fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_near else 1)
-    fit = solve(errors.reweighted(fit))
+    fit = solve(errors.reweighted(fit), refine=is_near)
     rivals = [_fitted(fit, proposal) for proposal in _rivals(fit, lags)]
     if first.memory > FIRST_MEMORY and scheme_of(start).flows != scheme_of(fit).flows:
         rivals.append(solve(replace(start, samples=fit.samples).rescaled()))
@@ -129,16 +131,15 @@ def _solved(fit: Fit, is_likely: bool) -> Fit:
     solved = solve(fit, _ITERATIONS, refine=False)
     if solved.converged or not is_likely or fit.memory <= FIRST_MEMORY:
         return solved
-    for memory in np.geomspace(FIRST_MEMORY, fit.memory, 2 + int(np.log(fit.memory / FIRST_MEMORY) / 1.6))[
-        1:
-    ]:
+    stages = 2 + int(np.log(fit.memory / FIRST_MEMORY) / np.log(_STAGE))
+    for memory in np.geomspace(FIRST_MEMORY, fit.memory, stages)[1:]:
         fit = solve(replace(fit, memory=float(memory)), _ITERATIONS, refine=False)
     return min(solved, fit, key=lambda f: f.linear.chi_square)
 
 
 def _fitted(fit: Fit, proposal: Proposal, is_likely: bool = True) -> Fit:
     rough = _solved(guessed(fit, proposal.guess), is_likely)
-    return repriced(solve(rough, _ITERATIONS) if rough.converged else rough)
+    return repriced(solve(rough, _ITERATIONS) if rough.converged and _is_near(rough) else rough)
 
 
 def _improved(fit: Fit, rounds: int) -> tuple[Fit, Lags]:
@@ -164,7 +165,7 @@ def _improved(fit: Fit, rounds: int) -> tuple[Fit, Lags]:
         tried |= fresh.keys()
         before = fit if fit.converged else _solved(fit, own < _FAR)
         best = rank([before, *(_fitted(fit, p, p is proposals[0]) for p in fresh.values())])[0].fit
-        fit = solve(best)
+        fit = solve(best, _ITERATIONS, refine=_is_near(best))
         if best is before:
             break
     return fit, lags
@@ -178,6 +179,6 @@ def _rivals(fit: Fit, lags: Lags) -> list[Proposal]:
     # One that only adds to the winner is no other law, so it comes last.
     nearest = sorted(others, key=lambda entry: entry[0] + CLOSE * (entry[1].form[0] >= flows[0]))
     close = [proposal for lag, proposal in nearest[_RIVALS : 8 * _RIVALS] if lag < 2 * CLOSE]
-    close.sort(key=lambda proposal: not difference(fit, guessed(fit, proposal.guess)) > 0.15)
+    close.sort(key=lambda proposal: -difference(fit, guessed(fit, proposal.guess)))
     first = [proposal for k, (lag, proposal) in enumerate(nearest[:_RIVALS]) if not k or lag < 2 * CLOSE]
     return first + close[:_RIVALS]

@@ -55,10 +55,16 @@ def seeds(fit: Fit, path: dict[str, Array]) -> Iterator[Fit]:
 
 
 def widened(seed: Fit) -> Fit:
-    """The seed with saturating laws in its unmeasured state on offer. Bends that nobody saw cost more."""
+    """The seed with saturating laws in its unmeasured state on offer, if nothing leaves the system.
+
+    The state is then a total less what was measured, so the bends of its law can be seen.
+    """
     scheme = scheme_of(seed)
+    is_closed = all(flow.is_reaction for flow in scheme.flows)
     amount = {scheme.states[-1]: seed.path[:, -1].clip(0)}
-    laws = {law: _PRICE for family in FAMILIES if family.weight for law in members(family, amount)}
+    laws = {
+        law: _PRICE for family in FAMILIES if family.weight and is_closed for law in members(family, amount)
+    }
     frame = replace(scheme.frame, laws={**scheme.frame.laws, **laws})
     return errors.reweighted(guessed(seed, (frozenset(scheme.flows), dict(seed.values)), frame))
 
