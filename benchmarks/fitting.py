@@ -1,6 +1,6 @@
 """`vid2dae.fit` beside SciPy's `least_squares` on `solve_ivp`: how often each is right, and its CPU time.
 
-    python benchmarks/fitting.py [--draws N] [--seed N] [--only TEXT]
+    python benchmarks/fitting.py [--draws N] [--seed N] [--only TEXT] [--no-scipy]
 
 Each draw has new noise, and a first guess in which every parameter is off by a factor of up to 10 either
 way. SciPy also runs from a guess within 2%, and vid2dae with no guess at all.
@@ -210,6 +210,7 @@ def main():
     parser.add_argument("--draws", type=int, default=10)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--only", default="")
+    parser.add_argument("--no-scipy", action="store_true")
     args = parser.parse_args()
     warnings.simplefilter("ignore")
     ways = {
@@ -218,6 +219,7 @@ def main():
         "vid2dae, far guess": (by_vid2dae, 10),
         "vid2dae, no guess": (by_vid2dae, None),
     }
+    ways = {name: way for name, way in ways.items() if not (args.no_scipy and way[0] is by_scipy)}
     print(f"| Problem | {' | '.join(ways)} | Wrong and `ok` |\n|---|{'--:|' * (len(ways) + 1)}")
     for name, problem in ((name, problem) for name, problem in PROBLEMS.items() if args.only in name):
         true = np.array(list(problem.true.values()))

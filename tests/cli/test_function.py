@@ -91,13 +91,12 @@ def test_columns_are_named_as_the_table_spells_them(enzyme, offered):
         ({"inputs": "feed,level std"}, {"level", "other"}),
     ],
 )
-def test_inputs_are_named_as_states_are_and_stay_in_the_series(offered, monkeypatch, options, states):
-    monkeypatch.setattr(vid2dae.systems, "DRIVEN", ("generic",))
+def test_inputs_are_named_as_states_are_and_stay_in_the_series(offered, options, states):
     t = np.linspace(0, 3, 40)
     table = {"t": t, "level": t**2, "feed (l/s)": np.sin(t), "other": np.cos(t), "level std": np.sqrt(t)}
     vid2dae.discover(table, **options)
-    ((system, series, given),) = offered
-    assert (system, given.inputs[0], set(series.names) - set(given.inputs)) == ("generic", "feed", states)
+    ((_, series, given),) = offered
+    assert (given.inputs[0], set(series.names) - set(given.inputs)) == ("feed", states)
     assert series["feed"] == pytest.approx(np.sin(t))
     assert ("level_std" in given.inputs) == ("std" in str(options))
 

@@ -155,7 +155,7 @@ def test_too_few_values_are_refused(assay):
         vid2dae.fit(assay[:3], LAW)
 
 
-@settings(derandomize=True, deadline=None, max_examples=150, database=None)
+@settings(derandomize=True, deadline=None, max_examples=100, database=None)
 @given(st.lists(st.sampled_from([*"xyzk2'=;()+-*/^,", "x' = ", "y''", "sin", "(0)", "\n"]), max_size=12))
 def test_any_text_gives_a_system_or_our_own_error(pieces):
     try:

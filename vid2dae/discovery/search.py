@@ -76,10 +76,6 @@ def _discovered(inputs: Measured, request: Request) -> Model:
 
 
 def _discover(system: str, series: TimeSeries, options: Options) -> Model:
-    if options.inputs and system not in systems.DRIVEN:
-        raise InputError(
-            f"the {system} system cannot use inputs; leave out --inputs, or choose another system"
-        )
     model: Model = systems.domain(system).discover(series, options)
     return model
 

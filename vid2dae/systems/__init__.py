@@ -16,8 +16,6 @@ if TYPE_CHECKING:
 
 # In the order in which they are offered the data; the last takes anything.
 SYSTEMS = ("grid", "mechanics", "reactions", "generic")
-# Those that can use `options.inputs`. The others are refused data that have any.
-DRIVEN: tuple[str, ...] = ("mechanics", "grid", "reactions", "generic")
 
 
 def domain(system: str) -> ModuleType:
@@ -28,5 +26,4 @@ def domain(system: str) -> ModuleType:
 def recognise(series: TimeSeries, options: Options) -> str:
     """The first of `SYSTEMS` that these data look like."""
     *particular, fallback = SYSTEMS
-    able = (system for system in particular if system in DRIVEN or not options.inputs)
-    return next((system for system in able if domain(system).recognises(series, options)), fallback)
+    return next((system for system in particular if domain(system).recognises(series, options)), fallback)

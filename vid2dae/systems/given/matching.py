@@ -22,6 +22,8 @@ from vid2dae.systems.given.roles import linear_in
 _STRETCHES, _ROWS = 6, 300
 # Changes are summed over this many rows, which takes out most of the noise of differences.
 _SPAN = 4
+# A column that goes below zero by less than this many times its noise is an amount.
+_NOISE = 5.0
 # The rule for unmeasured states: just past the trapezoid, which would leave a stiff mode ringing.
 _IMPLICIT = 0.55
 
@@ -45,8 +47,11 @@ class Matching:
         self.system, self._recovered = _in_columns(original)
         table = np.column_stack([series.values, *samples.inputs.values()])
         table = sketch.resampled(series.t, series.run, table, series.t, series.run)
+        # Noise takes an amount that has run out below zero, where a rate such as S/(Km + S) has its pole.
+        values, floor = table[:, : len(series.names)], -_NOISE * samples.noise.max(axis=0)
+        is_amount = (values.min(axis=0) > floor) & (values.min(axis=0) > -values.max(axis=0) / _NOISE)
+        values[:, is_amount] = values[:, is_amount].clip(0)
         self.columns = dict(zip((*series.names, *samples.inputs), table.T, strict=True)) | {"t": series.t}
-        values = table[:, : len(series.names)]
         for end in DERIVATIVES[1:]:
             values = sketch.slopes(samples, values)
             self.columns |= {name + end: column for name, column in zip(series.names, values.T, strict=True)}

@@ -11,8 +11,8 @@ from vid2dae.engine.samples import Mesh, Samples
 from vid2dae.engine.score import CLOSE, Ranked, behind, is_unbroken, rank, settle
 from vid2dae.engine.solver import solve
 from vid2dae.engine.system import Parameter, System
-from vid2dae.engine.verdict import LOST, difference
-from vid2dae.expr.tree import Name, Number
+from vid2dae.engine.verdict import LOST, beyond_noise, difference
+from vid2dae.expr.tree import Name, Number, Power, walk
 from vid2dae.series import Array
 from vid2dae.systems.given import sketch
 from vid2dae.systems.given.guesses import Guess, Guesser
@@ -30,6 +30,8 @@ _SHORT, _LONGEST = 5.0, 3e4
 _FEW = 400
 # A fit is good if it misses by no more than the noise and this share of the spread.
 _GOOD = 0.02
+# A divisor that collapses from its guess is let down again by this factor at a time.
+_FALL = 3.0
 # A path is chaotic if a small change in it grows by this factor, which no start can be fitted against.
 _CHAOS = 1e3
 
@@ -79,7 +81,15 @@ def whole_runs(fit: Fit) -> Fit:
     fit = settle(fit, allowed=_GOOD, choose=False)
     if np.isfinite(fit.linear.chi_square) and not is_unbroken(fit) and not _is_chaotic(fit):
         fit = settle(fit, allowed=np.inf, choose=False)
-    return fit
+    if not np.isfinite(fit.linear.chi_square):
+        return fit
+    # Weights are for noise. They must not excuse a stretch or a run that the law misses.
+    levels = np.sqrt(np.nanmean(fit.residual**2, axis=0))
+    plain = replace(
+        fit, samples=replace(fit.samples, noise=np.broadcast_to(levels, fit.residual.shape) * 1.0)
+    )
+    is_excused = np.any(beyond_noise(plain, fit.residual) > beyond_noise(fit, fit.residual) + _GOOD)
+    return solve(plain.rescaled()) if is_excused else fit
 
 
 def _minima(guesser: Guesser, samples: Samples, few: Samples) -> list[Fit]:
@@ -117,7 +127,9 @@ def _minima(guesser: Guesser, samples: Samples, few: Samples) -> list[Fit]:
             # At a short memory, an unmeasured state can run away with the residual; a longer one holds it.
             trials = (solve(replace(begun, memory=begun.memory * n), refine=False) for n in (1, _SHORT))
             if fit := next((trial for trial in trials if trial.converged), None):
-                add(fit)
+                positive = (name for name, p in fit.system.parameters.items() if p.logarithmic and p.low < 0)
+                fallen = [name for name in positive if 0 < fit[name] < begun[name] / _FALL**6]
+                add(_kept_from_zero(begun, fallen) if fallen else fit)
             elif np.isfinite(begun.linear.chi_square):
                 unsettled.append(begun)
     if unsettled and not is_within(0):
@@ -137,6 +149,24 @@ def _begun(guesser: Guesser, guess: Guess, samples: Samples, few: Samples) -> Fi
     values = {name: value for name, value in guess.values.items() if name in system.parameters}
     memory = _SHORT * len(samples) / len(few)
     return Fit(system, rough, Mesh.of(rough), path, values, np.ones(path.shape[1]), memory).rescaled()
+
+
+def _kept_from_zero(begun: Fit, names: list[str]) -> Fit:
+    """Fitted with a floor under these divisors, which is lowered for as long as that helps.
+
+    As Km nears zero a rate turns into a step, which no mesh follows, and a free fit can end anywhere.
+    """
+
+    def floored(fit: Fit) -> Fit:
+        floors = {name: replace(fit.system.parameters[name], low=fit[name] / _FALL) for name in names}
+        return replace(fit, system=replace(fit.system, parameters={**fit.system.parameters, **floors}))
+
+    fit = whole_runs(floored(replace(begun, memory=begun.memory * _SHORT)))
+    for _ in range(6):
+        if not _misfit(lower := solve(floored(fit))) < _misfit(fit):
+            break
+        fit = lower
+    return fit
 
 
 def _fitted(fit: Fit) -> Fit:
@@ -220,12 +250,21 @@ def _is_chaotic(fit: Fit) -> bool:
     return bool(np.abs(steps).max() > _CHAOS)
 
 
+def _crosses_a_pole(fit: Fit) -> bool:
+    """Whether a denominator clearly changes sign between the runs or within one, as no true law's does."""
+    parts = (part for _, rate in fit.system.dynamics.values() for part in walk(rate))
+    sums = [part.base for part in parts if isinstance(part, Power) and part.exponent < 0]
+    values = fit.along(sums) if sums else np.zeros((1, 0))
+    low, high = values.min(axis=0), values.max(axis=0)
+    return bool(np.any(np.minimum(-low, high) > 2 * _GOOD * (high - low)))
+
+
 def _misfit(fit: Fit) -> float:
     """The mean log of the columns' misses. A path that is not one simulation follows them too easily."""
     if not np.isfinite(fit.linear.chi_square):
         return np.inf
     squares = np.nanmean(fit.residual**2, axis=0) / fit.samples.spread**2 + 1e-10
-    misfit = float(np.mean(np.log(squares))) + (not fit.converged)
+    misfit = float(np.mean(np.log(squares))) + (not fit.converged) + 4 * _crosses_a_pole(fit)
     return misfit if is_unbroken(fit) else misfit + 4 if fit.converged else max(misfit, 0.0) + 4
 
 
@@ -237,7 +276,7 @@ def _ranked(fits: list[Fit], guesser: Guesser, guesses: Mapping[str, float]) -> 
     """
     best, kept = fits[0], fits[:1]
     for fit in fits[1:]:
-        if _misfit(fit) < _misfit(best) + 1:
+        if _misfit(fit) < _misfit(best) + 1 and not _crosses_a_pole(fit):
             samples = replace(best.samples, inputs=fit.samples.inputs)
             kept.append(solve(replace(fit, samples=samples, memory=best.memory).rescaled()))
 
