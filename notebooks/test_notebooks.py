@@ -11,7 +11,7 @@ CHECKS = {
     "1-pendulum-lab": "abs(g.value - 9.81) < 0.02",
     "2-double-pendulum": "abs(figures.value['mass ratio'] - 1) < 0.03 and 2 < parting < 30",
     "3-your-own-table": "abs(assay.quantities[2].value - 12) < 1 and abs(rate.subs('A', 5.5) - 5) < 0.1",
-    "4-power-grid": "(coupling > 0).sum().sum() == 2 * 12 and weak.status != 'ok'",
+    "4-power-grid": "(coupling > 0).sum().sum() == 2 * 12 and weak.status != 'ok' == ac.status",
 }
 
 

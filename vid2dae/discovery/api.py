@@ -46,7 +46,7 @@ def discover(
         inputs: measured columns that drive the others and get no equation, named as in `states`.
         length: for a pendulum, the first link's true length in metres, which gives g.
         frequency: for a grid, the nominal frequency in Hz.
-        rename: for a grid, columns to take as `phi_i`, `omega_i`, `P_i` or `Q_i`.
+        rename: for a grid, columns to take as `phi_i`, `V_i`, `omega_i`, `P_i` or `Q_i`.
         case: for a grid, a MATPOWER file to compare the lines with.
         progress: whether to show the progress of tracking and of a long search.
         **reading_options: any option of `track` for videos, and of `read` for tables.

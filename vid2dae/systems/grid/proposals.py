@@ -14,9 +14,9 @@ from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.library import couplings
 from vid2dae.systems.grid.joint import Flow
+from vid2dae.systems.grid.odds import ALL_PAIRS
 
 # A larger grid gives each node a short list, so that time grows with its size and not with the square.
-_MOST_IN_FULL = 60
 _CLOSEST, _BEST_MATCHED = 20, 3  # the joint fit still looks at every other pair
 _MATCH = 0.05  # a share of a strength that errors of calibration can account for
 
@@ -24,7 +24,7 @@ _MATCH = 0.05  # a share of a strength that errors of calibration can account fo
 def _plausible(series: TimeSeries, nodes: Sequence[int]) -> Mask:
     """(nodes, nodes) the pairs whose phases keep closest together, or whose angle best matches a power."""
     count = len(nodes)
-    if count <= _MOST_IN_FULL:
+    if count <= ALL_PAIRS:
         return np.ones((count, count), bool)
     phase, power = (series.select([f"{kind}_{node}" for node in nodes]).values for kind in ("phi", "P"))
     for run in series.runs():

@@ -15,10 +15,9 @@ from vid2dae.sodas.refinement import Spectrum
 from vid2dae.sodas.windows import SAMPLE_ROWS
 from vid2dae.systems.grid.joint import Fit, Flow
 from vid2dae.systems.grid.network import Grid
+from vid2dae.systems.grid.odds import ALL_PAIRS
 from vid2dae.systems.grid.swing import Swing
 from vid2dae.systems.grid.topology import Topology
-
-_MOST_FOR_SPECTRA = 60  # nodes; the spectra grow with the square of the grid, and would swamp the model file
 
 
 class Fitted(Protocol):
@@ -71,7 +70,7 @@ def constraints(topology: Topology, nodes: Sequence[int]) -> Iterator[Constraint
 
 def refinements(topology: Topology, series: TimeSeries, nodes: Sequence[int]) -> Iterator[Refinement]:
     """The spectrum of the powers and the lines' sines, as each balance that holds takes its power out."""
-    if len(nodes) > _MOST_FOR_SPECTRA:
+    if len(nodes) > ALL_PAIRS:
         return
     powers = [variable(f"P_{node}") for node in nodes]
     library = [

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
+from vid2dae.engine.verdict import NEAR
 from vid2dae.errors import InputError
 from vid2dae.expr.terms import ONE, format_sum, variable
 from vid2dae.model.parts import Coefficient, Equation, Quantity
@@ -19,7 +20,6 @@ from vid2dae.systems.grid.odds import CLEAR, HIDDEN, NEARLY
 # A kick's first samples hold a transient at the neighbours that is too fast to integrate.
 SETTLING = 3
 _START = 20  # samples from which an unmeasured speed is worked out
-_NEGLIGIBLE = 0.02  # inertia that changes the speed by less than this share does not matter
 NEAR_MISS = 1.3  # a misfit this small is chance, if inertia explains the node no better
 
 
@@ -119,7 +119,7 @@ def _without_inertia(own: TimeSeries, noise: Array, node: int) -> tuple[Swing, b
     relation = finder.refit([speed, ONE, power])
     swing = Swing(node, 1, str(speed), -relation.coefficients[1:], relation.covariance[1:, 1:])
     left = np.nanstd(relation.evaluate(own.columns)) / np.nanstd(own.values[:, 0]).clip(np.finfo(float).tiny)
-    return swing, relation.holds or left < _NEGLIGIBLE, relation.misfit < NEAR_MISS or left < NEARLY
+    return swing, relation.holds or left < NEAR, relation.misfit < NEAR_MISS or left < NEARLY
 
 
 def _weak(own: TimeSeries, noise: Array, node: int, order: int, method: str) -> Swing | None:

@@ -12,12 +12,13 @@ from vid2dae.series import Array
 from vid2dae.systems.grid.ac import machines
 from vid2dae.systems.grid.ac.assembly import Findings, assembled, held_voltages
 from vid2dae.systems.grid.ac.loads import find_loads
-from vid2dae.systems.grid.ac.reduced import MOST_GENERATORS, reduce
+from vid2dae.systems.grid.ac.reduced import reduce
 from vid2dae.systems.grid.ac.snapshots import Signal
 from vid2dae.systems.grid.ac.wiring import Wiring, find_wiring, with_stators
 from vid2dae.systems.grid.angles import USUAL_FREQUENCY
 from vid2dae.systems.grid.columns import Layout, listed
 from vid2dae.systems.grid.events import find_events, moves, noise_of, only
+from vid2dae.systems.grid.odds import ALL_PAIRS
 from vid2dae.systems.grid.phasors import Phasors
 from vid2dae.systems.options import Options
 
@@ -30,10 +31,10 @@ def discover(phasors: Phasors, noise: Array, options: Options) -> tuple[Model, C
     whole = [node for node in nodes if {f"V_{node}", f"Q_{node}"} <= set(series.names)]
     voltages, levels = only(series, noise, [f"V_{node}" for node in whole])
     is_ac = len(whole) > 1 and any(map(moves, voltages.values.T, levels.T))
-    if not is_ac and len(nodes) > MOST_GENERATORS:
+    if not is_ac and len(nodes) > ALL_PAIRS:
         return None
     found = _with_rotors(phasors, noise, every=not is_ac)
-    if len(found.rotors) == len(nodes) <= MOST_GENERATORS:
+    if len(found.rotors) == len(nodes) <= ALL_PAIRS:
         wiring = _between_generators(found, len(whole) == len(nodes))
     elif is_ac and len(set(whole) - found.rotors.keys()) > 1:
         wiring = _among_buses(found, whole, options)

@@ -23,8 +23,6 @@ from vid2dae.systems.grid.checks import SHORTEST_RUN
 from vid2dae.systems.grid.joint import Flow
 from vid2dae.systems.grid.odds import NEARLY, SLACK, SURE, by_chance, price
 
-MOST_GENERATORS = 60  # the unknowns grow with its square
-
 
 @dataclass(frozen=True)
 class _Balance:
