@@ -94,10 +94,17 @@ def test_buses_alone_give_the_network_and_no_false_generator(record):
     assert impedances(model) == pytest.approx(IMPEDANCES, rel=0.02)
 
 
-def test_a_terminal_that_counts_its_generator_is_understood(record):
-    model = discover(metered(record), frequency=60)
+def test_other_conventions_for_a_terminal_and_for_q_are_understood(record):
+    table = metered(record)
+    model = discover(table.assign(**-table.filter(like="Q_")), frequency=60)
     assert impedances(model) == pytest.approx(IMPEDANCES | STATORS, rel=0.02)
-    assert any("given without the generator's" in note for note in model.notes)
+    assert "given without the generator's" in str(model.notes) and "Q here is its negative" in str(
+        model.notes
+    )
+
+
+def test_less_than_a_swing_gives_no_inertia(record):
+    assert figures(discover(record[65:95]), "H") == {}
 
 
 def test_miscalibrated_meters_add_no_line(record):

@@ -92,7 +92,7 @@ def assembled(found: Findings, wiring: Wiring, frequency: float) -> Model:
     power_unit = series.units.get(f"P_{wiring.nodes[0]}", "")
     lines = equations.lines(wiring, f"V_{wiring.nodes[0]}" in series.names)
     model = Model(
-        status="partial" if lines or found.rotors or not wiring.unexplained else "none",
+        status="partial" if lines or found.rotors or not (wiring.unexplained or wiring.excess) else "none",
         system="grid",
         variables=series.names,
         units=series.units,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Iterator, Sequence
+from copy import deepcopy
 
 import numpy as np
 
@@ -37,7 +38,7 @@ def discover(phasors: Phasors, noise: Array, options: Options) -> tuple[Model, C
     if len(found.rotors) == len(nodes) <= ALL_PAIRS:
         wiring = _between_generators(found, len(whole) == len(nodes))
     elif is_ac and len(set(whole) - found.rotors.keys()) > 1:
-        wiring = _among_buses(found, whole, options)
+        found, wiring = _with_either_sign(found, whole, options)
     else:
         return None
     return assembled(found, wiring, phasors.frequency or USUAL_FREQUENCY), wiring.open_ | wiring.unexplained
@@ -91,6 +92,17 @@ def _between_generators(found: Findings, voltages: bool) -> Wiring:
             "Record more swings, or stronger ones."
         )
     return wiring
+
+
+def _with_either_sign(found: Findings, whole: Sequence[int], options: Options) -> tuple[Findings, Wiring]:
+    """The network with Q as it is; or, if only that fits, with its sign turned, as meters differ on it."""
+    turned = deepcopy(found)
+    turned.series.values[:, [name[0] == "Q" for name in turned.series.names]] *= -1
+    turned.notes.append("The table counts Q with the opposite sign to P, so Q here is its negative.")
+    wiring = _among_buses(found, whole, options)
+    if not wiring.holds and (other := _among_buses(turned, whole, options)).holds:
+        return turned, other
+    return found, wiring
 
 
 def _among_buses(found: Findings, whole: Sequence[int], options: Options) -> Wiring:
@@ -171,7 +183,7 @@ def _network_doubts(wiring: Wiring, layout: Layout) -> Iterator[str]:
             f"The balances miss by {wiring.excess:.1f} times their noise. Only lines that stand far above "
             "that are listed, and their errors are widened."
         )
-    if wiring.open_:
+    elif wiring.open_:
         yield (
             f"Too little excitation to settle the lines at {layout.called(sorted(wiring.open_))}. Only "
             "certain lines are listed. Record a load step or a fault at these nodes."
@@ -194,7 +206,7 @@ def _network_notes(wiring: Wiring, found: Findings) -> Iterator[str]:
         yield f"P and Q at {called(nodes)} are inputs, as measured: no load's law is given for them."
     if wiring.miscalibrated:
         yield "The meters' gains disagree, and were fitted. The admittances share their mean error."
-    if wiring.limit and not (wiring.open_ or wiring.excess or (wiring.unexplained and not wiring.sourced)):
+    if wiring.limit and wiring.holds and not wiring.open_:
         passed = sorted(wiring.undisturbed)
         but = (
             f", unless it passes by {called(passed)}, where nothing was disturbed (it would take a share of "

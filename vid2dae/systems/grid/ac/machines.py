@@ -7,11 +7,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vid2dae.engine.fit import inverse
 from vid2dae.errors import InputError
 from vid2dae.expr.terms import ONE, variable
 from vid2dae.model.parts import Quantity
 from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
+from vid2dae.sodas.selection import Motion
 from vid2dae.sodas.weak import NARROWEST
 from vid2dae.systems.grid.ac.snapshots import KINDS, Phasor, window_starts
 from vid2dae.systems.grid.events import moves, only
@@ -42,32 +44,40 @@ def find_rotor(series: TimeSeries, noise: Array, record: Indices, node: int) -> 
     """The series has a run for each stretch between disturbances, and `record` is the table's own run."""
     phase, speed, power = f"phi_{node}", f"omega_{node}", f"P_{node}"
     own, levels = only(series, noise, [name for name in (phase, speed, power) if name in series.names])
+    step = float(np.median(np.abs(np.diff(own.t))))
+    if step * len(own) < 2 * _CORNERS:  # less than one swing
+        return None
     smooth = _is_smooth(own, levels[:, 0], record)
+    if smooth is None and f"V_{node}" in series.names:  # then only a steady voltage tells a rotor from a bus
+        voltage, own_noise = only(series, noise, [f"V_{node}"])
+        smooth = False if moves(voltage.values, own_noise) else None
     if smooth is False or not moves(own[power], levels[:, -1]):
         return None
     name, order = (speed, 1) if speed in own.names else (phase, 2)
     speed = speed if order == 1 else f"{phase}_dot"
 
-    def fitted(rows: Indices, shapes: dict[str, Array]) -> tuple[Swing, float, float]:
-        table = own.with_columns(own.columns | shapes).rows(rows)
-        terms = [ONE, *map(variable, (power, speed, *shapes))]
-        forms = WeakForms(table, 0.0)
+    def fitted(rows: Indices, shapes: dict[str, Array]) -> tuple[Swing, Motion]:
+        forms = WeakForms(own.with_columns(own.columns | shapes).rows(rows), 0.0)
         forms.noise = dict(zip(own.names, levels[rows].T, strict=True))  # the shapes have none
-        width = max(round(1.5 * _CORNERS / float(np.median(np.diff(own.t)))), NARROWEST) if shapes else None
+        terms = [ONE, *map(variable, (power, speed, *shapes))]
+        width = max(round(1.5 * _CORNERS / step), NARROWEST) if shapes else None
         motion = forms.equation(name, order, terms, width).fit(tuple(range(len(terms))))
-        swing = Swing(node, 2, speed, motion.coefficients[:3], motion.covariance[:3, :3])
-        return swing, motion.misfit, motion.unexplained
+        return Swing(node, 2, speed, motion.coefficients[:3], motion.covariance[:3, :3]), motion
 
     try:
-        swing, misfit, _ = fitted(np.arange(len(own)), {})
-        if misfit < NEAR_MISS and swing.is_clear:
-            return Rotor(swing, governed=False)
-        if smooth:
-            swing, _, unexplained = fitted(*_broken_line(own, record))
-            return Rotor(swing, governed=True) if swing.is_clear and unexplained < NEARLY else None
+        steady, motion = fitted(np.arange(len(own)), {})
+        if motion.misfit < NEAR_MISS and steady.is_clear:
+            return Rotor(steady, governed=False)
+        if not smooth:
+            return None
+        swing, motion = fitted(*_broken_line(own, record))
     except InputError:  # too few samples in a row
-        pass
-    return None
+        return None
+    if not (swing.is_clear and motion.unexplained < NEARLY):
+        return None
+    corners = motion.coefficients[3:]
+    varies = corners @ inverse(motion.covariance[3:, 3:]) @ corners > len(corners) * by_chance(len(corners))
+    return Rotor(swing, governed=True) if varies else Rotor(steady, governed=False)
 
 
 def _is_smooth(own: TimeSeries, noise: Array, record: Indices) -> bool | None:
@@ -122,7 +132,7 @@ class Stator:
     def delivered(self, series: TimeSeries) -> Array:
         """(2, samples) the P and Q that reach the terminal."""
         voltage, active, reactive = (series[f"{kind}_{self.rotor}"] for kind in KINDS[1:])
-        lost = self.impedance * (active**2 + reactive**2) / voltage**2
+        lost = self.impedance * ((active**2 + reactive**2) / voltage**2)
         return np.array([active - lost.real, reactive - lost.imag])
 
 

@@ -39,7 +39,11 @@ class Rival:
     without: frozenset[Flow]
     added: frozenset[Flow]
     pruned: bool
-    decisive: bool  # whether being behind rules it out
+    decisive: bool = True  # whether being behind rules it out
+
+    @classmethod
+    def of(cls, best: Network, other: Network, behind: float, *, pruned: bool) -> Rival:
+        return cls(behind, best.lines - other.lines, other.lines - best.lines, pruned)
 
 
 @dataclass(frozen=True)
@@ -70,6 +74,11 @@ class Wiring:
     excess: float = 0.0
     miscalibrated: bool = False
     limit: float = 0.0
+
+    @property
+    def holds(self) -> bool:
+        """Whether it explains every node to within the noise."""
+        return not self.excess and (self.sourced or not self.unexplained)
 
 
 def find_wiring(signal: Signal, nodes: Sequence[int]) -> Wiring:
@@ -159,38 +168,32 @@ def _contested(fit: Network) -> tuple[Network, dict[Flow, Rival]]:
     Most lines are needed however many others there are. A network with more lines can do without some, and
     then its price decides. But if that is so of most lines, the data cannot tell sparse networks apart.
     """
+    found: dict[Flow, Rival] = {}
     for attempt in range(ROUNDS):
         contested = [flow for flow in optional(fit) if fit.open_pairs[flow.i, flow.j]]
-        others = {flow: rival(fit, flow) for flow in contested}
-        behind = {
-            flow: misfit(other) - misfit(fit) - price(fit.signal.count) for flow, other in others.items()
-        }
-        order = sorted(contested, key=behind.__getitem__)
-        spare = [flow for flow in order if behind[flow] < SURE]
-        settled, better = len(fit.lines.intersection(spare)) <= len(fit.lines) / 2, None
+        found = {flow: found[flow] for flow in contested if flow in found}
+        others = {flow: rival(fit, flow) for flow in contested if flow not in found}
+        for flow, other in others.items():
+            found[flow] = Rival.of(
+                fit, other, misfit(other) - misfit(fit) - price(fit.signal.count), pruned=False
+            )
+        order = sorted(others, key=lambda flow: found[flow].behind)
+        spare = [flow for flow in order if found[flow].behind < SURE]
+        settled, start = len(fit.lines.intersection(spare)) <= len(fit.lines) / 2, fit
         for flow in spare if settled and spare else order[:1]:
-            others[flow] = polished(others[flow], [flow])
-            if cost(others[flow]) < cost(fit) - 1 and attempt < ROUNDS - 1 and (settled or attempt < 2):
-                better = polished(others[flow])
+            other = polished(others[flow], [flow])
+            if cost(other) < cost(fit) - 1 and attempt < (ROUNDS - 1 if settled else 2):
+                fit = polished(other)
                 break
-            behind[flow] = cost(others[flow]) - cost(fit)
-        if better is None:
+            found[flow] = Rival.of(fit, other, cost(other) - cost(fit), pruned=True)
+        if fit is start:
             break
-        fit = better
-    shown = spare if settled and spare else order[:1]
-    decisive = (
-        set(contested) if settled else indispensable(fit, fit.lines.intersection(contested).difference(spare))
-    )
-    return fit, {
-        flow: Rival(
-            behind[flow],
-            fit.lines - other.lines,
-            other.lines - fit.lines,
-            flow in shown,
-            flow in decisive,
-        )
-        for flow, other in others.items()
-    }
+        # A small change elsewhere does not bring back a rival that was far behind.
+        found = {flow: each for flow, each in found.items() if each.behind > CLEAR * SURE and not each.pruned}
+    if not settled:
+        kept = indispensable(fit, fit.lines.intersection(contested).difference(spare))
+        found = {flow: replace(each, decisive=flow in kept) for flow, each in found.items()}
+    return fit, found
 
 
 def _excess(fit: Network) -> float:
