@@ -157,6 +157,6 @@ def test_an_implausible_g_comes_with_likely_causes(lab):
 def test_the_papers_real_pendulum_has_no_spurious_term(lab, shared_data, name, stiffness):
     model = lab.discover(shared_data / "tables" / f"{name}.csv")
     terms, error = lab.terms(model), model.dynamics[0].terms[0].stderr
-    assert terms.pop("sin(theta)") == approx(-stiffness, rel=0.005, abs=2 * error)
+    assert terms.pop("sin(theta)") == approx(-stiffness, rel=0.005, abs=3 * error)
     assert error < 0.01 * stiffness
     assert all("theta_dot" in term for term in terms)

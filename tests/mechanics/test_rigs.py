@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from pytest import approx
+from scipy.integrate import solve_ivp
 
 from vid2dae.model.expressions import parse
 from vid2dae.systems.mechanics.markers import named_markers
@@ -158,3 +159,84 @@ def test_usual_column_names_are_markers(pair):
 
 def test_an_x_inside_a_word_is_no_marker():
     assert named_markers(["max", "may", "flux", "fluy"]) == []
+
+
+def keystoned(lab, t, x, y, lean):
+    """As a camera sees it whose scale changes by `lean` per pixel along each axis."""
+    x, y = x - x.mean(), y - y.mean()
+    depth = 1 + lean[0] * x + lean[1] * y
+    return lab.table(t, 0.3, x=600 + x / depth, y=400 + y / depth)
+
+
+def test_perspective_on_a_throw_does_not_pass_for_drag(lab):
+    t = np.arange(50) / 60
+    model = lab.discover(keystoned(lab, t, 700 * t, 1500 * t**2 - 1400 * t, (3e-4, 1e-4)))
+    assert (lab.terms(model, 0), lab.terms(model, 1)) == ({}, {"1": approx(3000, rel=0.02)})
+    assert lab.figure(model, "acceleration").value == approx(3000, rel=0.02)
+
+
+def test_a_turntable_in_perspective_turns_steadily(lab):
+    t = np.arange(150) / 30
+    model = lab.discover(keystoned(lab, t, 200 * np.cos(3.5 * t), 180 * np.sin(3.5 * t), (0, 4e-4)))
+    assert lab.terms(model) == {}
+    assert abs(lab.figure(model, "angular speed").value) == approx(3.5, rel=1e-3)
+
+
+def test_a_simulated_ball_bounces_off_the_floor_that_was_found(lab):
+    t, speeds = np.arange(400) / 60, 2000 * 0.85 ** np.arange(12)
+    launches = np.cumsum([0, *(2 * speeds / 3000)])
+    flight = np.searchsorted(launches, t, side="right") - 1
+    y = 700 - 1500 * (t - launches[flight]) * (launches[flight + 1] - t)
+    model = lab.discover(lab.table(t[:280], x=100 * t[:280], y=y[:280]))
+    assert lab.figure(model, "restitution").value == approx(0.85, abs=0.005)
+    later = t >= model.runs[0].start
+    assert np.abs(model.simulate(times=t[later])["y"] - y[later]).max() < 15
+
+
+def test_an_orbit_gets_the_inverse_square(lab):
+    t, (x, y) = lab.solve(lambda q, v: -1.2e8 * q / np.hypot(*q) ** 3, [300, 0, 0, 500], 7, fps=30)
+    model = lab.discover(lab.table(t, x=600 + x, y=400 + y))
+    assert lab.terms(model, 1) == approx({"r**-2": -1.2e8, "r*theta_dot**2": 1}, rel=0.01)
+    assert abs(lab.figure(model, "angular momentum").value) == approx(300 * 500, rel=0.005)
+
+
+def test_a_bead_in_a_parabola_gets_gravity_along_it(lab):
+    def acceleration(u, v):
+        return -(3000 * u / 200 + u * v**2 / 200**2) / (1 + (u / 200) ** 2)
+
+    t, (u,) = lab.solve(acceleration, [280, 0], 10, fps=30)
+    model = lab.discover(lab.table(t, x=600 + u, y=500 - u**2 / 400))
+    assert model.status == "ok"
+    assert float(parse(model.dynamics[0].rhs).subs({"u": 150, "u_dot": 400})) == approx(
+        acceleration(150, 400), rel=0.01
+    )
+
+
+def test_a_mark_on_a_rolling_wheel_gives_the_axles_motion(lab):
+    t = np.arange(150) / 60
+    s = 130 * t**2
+    model = lab.discover(lab.table(t, x=s - 35 * np.sin(s / 50), y=35 * np.cos(s / 50)))
+    assert lab.terms(model) == {"1": approx(260, rel=0.01)}
+    assert lab.figure(model, "wheel radius").value == approx(50, rel=0.01)
+
+
+@pytest.mark.parametrize("is_measured", [False, True])
+def test_a_driven_spring_gives_its_own_frequency(lab, is_measured):
+    t = np.arange(600) / 30
+    x = solve_ivp(
+        lambda t, z: [z[1], -30 * z[0] - 0.2 * z[1] + 900 * np.cos(4 * t)],
+        (0, 20),
+        [0, 0],
+        t_eval=t,
+        rtol=1e-9,
+    ).y[0]
+    table = lab.table(t, x=x)
+    model = (
+        lab.discover(table.assign(push=np.cos(4 * t)), inputs="push") if is_measured else lab.discover(table)
+    )
+    assert lab.terms(model)["dx"] == approx(-30, rel=0.002)
+    assert (
+        lab.terms(model)["push"] == approx(900, rel=0.01)
+        if is_measured
+        else lab.figure(model, "drive frequency").value == approx(4, rel=1e-3)
+    )

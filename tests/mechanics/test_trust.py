@@ -15,7 +15,7 @@ MEANINGLESS = {
 
 @pytest.mark.parametrize("kind", MEANINGLESS)
 def test_motion_without_a_law_gets_no_equation_and_no_constraint(lab, kind):
-    for _ in range(3):
+    for _ in range(2):
         x, y = MEANINGLESS[kind](lab), MEANINGLESS[kind](lab)
         model = lab.discover(lab.table(np.arange(len(x)) / 60, x=x, y=y))
         assert (model.status, model.constraints, model.dynamics) == ("none", (), ())

@@ -12,7 +12,8 @@ from threadpoolctl import threadpool_limits
 from vid2dae import systems
 from vid2dae._version import __version__
 from vid2dae.discovery.columns import Measured, measure
-from vid2dae.discovery.footage import with_stills
+from vid2dae.discovery.doubt import with_marker_weighed
+from vid2dae.discovery.footage import clues, with_stills
 from vid2dae.discovery.request import FitRequest, Request
 from vid2dae.discovery.spelling import search_options
 from vid2dae.errors import InputError
@@ -72,6 +73,10 @@ def _discovered(inputs: Measured, request: Request) -> Model:
         with suppress(InputError):  # a table's x and y may be predator and prey, and not a marker
             other = _discover("generic", inputs.series, options)
             model = other if other.status == "ok" else model
+    if system == "mechanics" and len(inputs.tracks) == len(inputs.names) == 1 and not options.inputs:
+        model = with_marker_weighed(
+            model, clues(inputs.tracks[0]), lambda series: _discover(system, series, options)
+        )
     return model
 
 

@@ -18,6 +18,8 @@ from vid2dae.series import Array, Indices, Mask
 
 # Clusters of either kind. Fewer would make the variance too rough, and more too short.
 CLUSTERS = 12
+# A residual is white, or lingers only briefly, if fewer samples than this make an independent one.
+_WHITE = 2.0
 # Residuals beyond this many standard deviations lose weight, by Huber's rule.
 _HUBER = 3.0
 # What noise that grows with speed, level or a run's range must earn in -2 ln likelihood.
@@ -112,8 +114,8 @@ def variance_along(samples: Samples, grams: list[Array], change: Array, rest: Ar
 def covariance(fit: Fit) -> Array:
     """(p, p) of the free parameters.
 
-    That of independent errors is widened to a jackknife's over the clusters, and by as much as the
-    parameter wanders between stretches of the record.
+    That of independent errors is widened to the effective sample count, or to a jackknife's over the
+    clusters if that is more, and by as much as the parameter wanders between stretches of the record.
     """
     linear = fit.linear
     if not np.isfinite(linear.chi_square):
@@ -121,7 +123,7 @@ def covariance(fit: Fit) -> Array:
     gram, belief = linear.gram, linear.belief[:-1, :-1]
     bread, white = inverse(gram[:-1, :-1] + belief), linear.chi_square / fit.freedom
     sampling = bread @ gram[:-1, :-1] @ bread * white
-    variance = np.diag(sampling).clip(1e-300)
+    variance = np.diag(sampling).clip(1e-300) * fit.samples.inflation
     for grams in cluster_grams(fit):
         if len(grams) > 3:
             others = gram + linear.belief - grams
@@ -133,6 +135,12 @@ def covariance(fit: Fit) -> Array:
     # What is left of the inverse is owed to the priors, or to a direction that nothing fixes.
     unfixed = bread - bread @ gram[:-1, :-1] @ bread
     result = sampling * np.outer(widening, widening) + unfixed * fit.samples.inflation
+    if (shaping := linear.gain.any(axis=0)).any():
+        # An instrument's pattern that looks like the observation map's own leaves no residual. It is taken
+        # to be as large as each of the dozen patterns that do.
+        pattern = white * fit.freedom * max(1 - _WHITE / fit.samples.inflation, 0) / CLUSTERS
+        pulls = bread @ gram[:-1, :-1][:, shaping]
+        result += pattern * pulls @ inverse((gram[:-1, :-1] + belief)[shaping][:, shaping]) @ pulls.T
     return result + np.diag(_wander(fit) + (FINEST * fit.estimates) ** 2)
 
 
@@ -154,8 +162,8 @@ def stderr(fit: Fit, spread: Array, node: Node, row: int = 0) -> tuple[float, fl
 def _wander(fit: Fit) -> Array:
     """(p,) the variance of each parameter between stretches that are simulated apart, beyond chance.
 
-    This is DerSimonian and Laird's estimate (1986). It is not divided by the number of stretches, since
-    a constant is no better defined than it is steady.
+    It is taken about the fitted value, and is not divided by the number of stretches, since a constant is
+    no better defined than it is steady.
     """
     count, stretches = len(fit.samples), 4
     if count < 20 * stretches or not len(fit.estimates):
@@ -168,14 +176,20 @@ def _wander(fit: Fit) -> Array:
     grams = clustered(cut.seen, labels) + clustered(cut.pushed, labels[mesh.row[1:]])
     whole = cut.gram + cut.belief
     move = np.append(-inverse(whole[:-1, :-1]) @ whole[:-1, -1], 1)
-    pulls, sharpness = (grams @ move)[:, :-1], np.diagonal(grams, axis1=1, axis2=2)[:, :-1].clip(1e-300)
-    disagreement = np.sum(pulls**2 / sharpness, axis=0) - pulls.sum(axis=0) ** 2 / sharpness.sum(axis=0)
     chance = _lingering(cut.seen[..., :-1], cut.seen @ move) * (move @ whole @ move) / fit.freedom
-    weight = sharpness.sum(axis=0) - np.sum(sharpness**2, axis=0) / sharpness.sum(axis=0)
-    wanders = (disagreement > chance * chdtri(stretches - 1, _BY_CHANCE)) & (
-        weight > 0.1 * sharpness.sum(axis=0)
-    )
-    return np.where(wanders, (disagreement - chance * (stretches - 1)) / weight.clip(1e-300), 0.0)
+    size, variances = len(fit.estimates), np.zeros(len(fit.estimates))
+    for j in np.flatnonzero(~fit.linear.gain.any(axis=0)):
+        # The others are fitted again too, since one of them may have been taking up the change.
+        spread = np.repeat(np.eye(size + 1)[None], stretches, axis=0)
+        spread = np.concatenate([np.zeros((stretches, size + 1, stretches)), spread], axis=2)
+        spread[:, j] = np.eye(stretches, stretches + size + 1)
+        gram = np.sum(spread.mT @ (grams + cut.belief / stretches) @ spread, axis=0)
+        doubt = inverse(gram[:-1, :-1])
+        apart = np.append(-doubt @ gram[:-1, -1], 1)
+        if move @ whole @ move - apart @ gram @ apart > chance[j] * chdtri(stretches - 1, _BY_CHANCE):
+            weights = 1 / np.diag(doubt)[:stretches]
+            variances[j] = max(weights @ apart[:stretches] ** 2 - chance[j] * stretches, 0) / weights.sum()
+    return variances
 
 
 def _lingering(columns: Array, residual: Array) -> Array:

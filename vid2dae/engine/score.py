@@ -6,7 +6,7 @@ probability. The count ν is the number of independent samples that bear on thei
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -83,19 +83,18 @@ def select(fit: Fit, rivals: int = 0) -> list[Ranked]:
     """
     tried, best = {fit.system.chosen: fit}, fit
     for _ in range(8):
-        proposals = screen(best)
-        fresh = [(chosen, values) for chosen, values, lag in proposals if chosen not in tried and lag < 0]
-        for chosen, values in fresh[:2]:
-            tried[chosen] = solve(best.choosing(chosen, values))
+        proposals = _screen(best)
+        for chosen, _, start in [entry for entry in proposals if entry[0] not in tried and entry[1] < 0][:2]:
+            tried[chosen] = solve(start())
             if behind(tried[chosen], best) < 0:
                 best = tried[chosen]
                 break
         else:
             # One that only adds to the winner is no other law, so it comes last.
             others = [entry for entry in proposals if entry[0] != best.system.chosen]
-            others.sort(key=lambda entry: entry[2] + 2 * CLOSE * (entry[0] > best.system.chosen))
-            for chosen, values, _ in others[:rivals]:
-                tried[chosen] = tried.get(chosen) or solve(best.choosing(chosen, values))
+            others.sort(key=lambda entry: entry[1] + 2 * CLOSE * (entry[0] > best.system.chosen))
+            for chosen, _, start in others[:rivals]:
+                tried[chosen] = tried.get(chosen) or solve(start())
             break
     return rank([best, *(other for other in tried.values() if other is not best)])
 
@@ -134,8 +133,8 @@ def is_unbroken(fit: Fit) -> bool:
     return fit.memory >= min(fit.samples.longest, _LONGEST)
 
 
-def screen(fit: Fit) -> list[tuple[frozenset[str], dict[str, float], float]]:
-    """Promising sets of options, best first, with their parameters and how far they are behind this fit."""
+def _screen(fit: Fit) -> list[tuple[frozenset[str], float, Callable[[], Fit]]]:
+    """Promising sets of options, best first: how far each is behind this fit, and where its own begins."""
     system, names = fit.system, list(fit.system.options)
     zeros = {name: fit[name] for name in system.settings}
     wide = replace(fit, system=system.choosing(names), values={**fit.values, **zeros})
@@ -188,13 +187,19 @@ def screen(fit: Fit) -> list[tuple[frozenset[str], dict[str, float], float]]:
 
         tried = stepwise(cost, len(names), start)
         found.update(s for s in sorted(tried, key=tried.__getitem__)[:10] if solved(s)[2] < _IMPOSSIBLE / 2)
+
+    def begun(support: Support) -> Fit:
+        values = (wide.estimates + solved(support)[0][:-1]).clip(low, high)
+        moved = fit.choosing(
+            frozenset(names[i] for i in support), dict(zip(index, values.tolist(), strict=True))
+        )
+        return replace(moved, states=fit.states - wide.linear.response @ solved(support)[0])
+
     return [
         (
             frozenset(names[i] for i in support),
-            dict(
-                zip(index, (wide.estimates + solved(support)[0][:-1]).clip(low, high).tolist(), strict=True)
-            ),
             lag(support, start) if support != start else 0.0,
+            partial(begun, support),
         )
         for support, _ in _tournament([start, *sorted(found - {start})], lag)
     ]

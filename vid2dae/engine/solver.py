@@ -60,7 +60,7 @@ def simulated(fit: Fit, starts: Mask) -> Fit | None:
 
 def _descend(fit: Fit, iterations: int) -> Fit:
     damping = 0.0
-    for _ in range(iterations):
+    for iteration in range(iterations):
         linear = fit.linear
         if not np.isfinite(linear.chi_square):
             return _marked(fit, False)
@@ -79,7 +79,8 @@ def _descend(fit: Fit, iterations: int) -> Fit:
         else:
             return _marked(fit, move @ gram @ move > 0.98 * linear.chi_square)
         fit, damping = trial, damping / 30 if damping > 1e-8 else 0.0
-        if linear.chi_square - chi_square < enough:
+        # A fit that still crawls after many steps is in a flat valley, where any point is as good.
+        if linear.chi_square - chi_square < enough * (1 + iteration**2 / 4):
             return _marked(fit, True)
     return _marked(fit, False)
 

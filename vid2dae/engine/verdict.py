@@ -27,7 +27,7 @@ class Fault(Enum):
     """The test that a law failed."""
 
     NO_FIT = "no simulation could be fitted to the data"
-    NO_SIGNAL = "the data change by too little, beside their noise, to show a law"
+    NO_SIGNAL = "no equations explain more of the data than chance would"
     MISSES = "the best equations miss data that they were not fitted to by {miss} of their spread"
     RIVALLED = "quite different equations fit about as well"
     VAGUE = "the data fix the rates only to within {miss}"

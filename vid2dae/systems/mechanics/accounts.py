@@ -176,16 +176,27 @@ class Accountant:
             run=np.unique(np.maximum.accumulate(labels[rows]), return_inverse=True)[1],
         )
         fits: list[tuple[Rig, Fit]] = []
-        for rig in self._offers(group, used, _share(own, moving, rows[labels[rows] >= 0])):
+        share = _share(own, moving, rows[labels[rows] >= 0])
+        for rig in self._offers(group, used, share):
+            if (
+                rig.swings
+                and share < _MOST_OF_IT
+                and offers.most_turns(rig.plane(used), rig.joints) < _ENOUGH_TURNS / 2
+            ):
+                continue
             if fits:
                 leader = fits[0][1]
                 if _miss(leader) < _TIGHT and "steep view" not in leader.system.chosen:
                     break
                 fit = self._first_fit(rig, leader.samples.series, rows, 3 * _miss(leader))
-                if not _miss(fit) < max(_miss(leader), _TIGHT) * (1 if rig.swings else 1.5):
+                if not _miss(fit) < min(max(_miss(leader), _TIGHT) * (1 if rig.swings else 1.5), LOST):
                     continue
             else:
                 if not np.isfinite(_miss(fit := self._first_fit(rig, used, rows))):
+                    continue
+                if _miss(fit) > LOST:
+                    fits.append((rig, fit))
+                    order = [(0, 0.0)]
                     continue
                 fit, kept = tidied(solve(errors.reweighted(fit)), split=rig.swings and not rig.is_chain)
                 rows, fit = rows[kept], with_local_trust(fit) if rig.is_chain else fit
@@ -313,10 +324,12 @@ def _objection(rig: Rig, fit: Fit, share: float) -> str:
     ):
         return "it turns back, but no restoring force fits"
     pieces = int(np.count_nonzero(np.diff(series.t)[np.diff(series.run) > 0] > 0)) + 1
+    turns = offers.most_turns(rig.plane(series), rig.joints)
+    if rig.swings and turns < 3 and _miss(fit) > NEAR:
+        return f"it turns back only {turns} time(s), and the best equations miss it by {_miss(fit):.0%}"
     if share > _MOST_OF_IT and (pieces == 1 or (not rig.swings and _miss(fit) < _TIGHT)):
         return ""
     if rig.swings:
-        turns = offers.most_turns(rig.plane(series), rig.joints)
         is_enough = turns >= _ENOUGH_TURNS or (turns >= _ENOUGH_TURNS / 2 and _miss(fit) < _TIGHT)
     else:
         is_enough = _bend(fit) > _CLEAR_BEND * np.linalg.norm(errors.scatter(fit)) and not isinstance(

@@ -31,7 +31,7 @@ class Force:
         positive: whether the coefficient cannot be negative.
         marks: the joints whose rest it defines.
         option: forces that name the same option are chosen together, at the first one's price.
-        instead_of, needs: the kind of force that it is an alternative to, or an addition to.
+        instead_of: the kind of force that it is an alternative to.
         inner: first guesses of constants inside the terms.
     """
 
@@ -43,7 +43,6 @@ class Force:
     marks: Sequence[Joint] = ()
     option: str = ""
     instead_of: str = ""
-    needs: str = ""
     inner: Mapping[str, float] = field(default_factory=dict)
 
     @property
@@ -136,7 +135,6 @@ def _restoring(joint: Joint, alone: bool) -> Iterator[Force]:
     if isinstance(joint, Free):  # along a curve in a picture, slight perspective looks exactly like this
         yield Force("square", name, {name: q**2}, UNUSUAL, False)
     if joint.is_angle:
-        yield Force("added spring", name, {name: -q}, UNUSUAL + LIKELY, needs="gravity")
         yield Force("whirl", name, {name: call("sin", q) * call("cos", q)}, UNUSUAL + LIKELY)
     for oscillator, limit in (("van der Pol", q**2 * v), ("Rayleigh", v**3)):
         yield Force("feed", name, {name: v}, UNUSUAL, option=oscillator)

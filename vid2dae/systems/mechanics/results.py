@@ -87,7 +87,10 @@ def _is_worth_showing(account: Account) -> bool:
         return True
     if verdict is None or verdict.is_hopeless or account.objection:
         return False
-    return verdict.fault is not Fault.MISSES or verdict.miss < 5 * NEAR
+    # A swing that is nearly predicted is worth a look. Any smooth stroke is nearly a flight.
+    swings = account.rig is not None and account.rig.swings and account.share > 0.5
+    is_guided = swings and any(joint.shape or joint.is_angle for joint in account.group)
+    return account.predicts or (is_guided and verdict.miss < 5 * NEAR)
 
 
 def _failure(account: Account, series: TimeSeries, is_alone: bool) -> str:
@@ -167,7 +170,7 @@ def _constraint(joint: Joint, fit: Fit | None, series: TimeSeries | None = None)
         elif is_distorted:
             circle = curves.fit_circle(seen)
             conic, distance = _conic(seen, x, y)
-            if circle.distance > max(2 * distance, 2e-3 * circle.parameters[2]) or not fit:
+            if circle.distance > max(2 * distance, 1e-3 * circle.parameters[2]) or not fit:
                 return parts.Constraint(spell(conic), distance=distance)
             geometry |= zip(("x", "y", "length"), circle.parameters.tolist(), strict=True)
         pivot, length = (geometry.get("x", 0.0), geometry.get("y", 0.0)), geometry["length"]

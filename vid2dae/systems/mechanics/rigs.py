@@ -63,6 +63,9 @@ class Rig:
     @cached_property
     def system(self) -> System:
         options, parameters = self.camera.freedoms() if self.camera else ({}, {})
+        if self.camera and self.swings and isinstance(self.joints[0], Arm):
+            # On an arc it is another length of arm, which would only excuse a period that wanders.
+            parameters |= dict.fromkeys(options.pop("lens").parameters, Parameter(low=0, high=0))
         for joint in (*self.joints, *self.riders):
             parameters |= {joint.parameter(key): Parameter() for key in (*joint.geometry, "zero")}
             if isinstance(joint, Bead):
@@ -74,11 +77,8 @@ class Rig:
         for force in self.forces:
             key = force.option or force.coefficient
             own = (force.coefficient, *(joint.parameter("zero") for joint in force.marks))
-            needs, excludes = (
-                frozenset([f"{kind} on {force.of}"] if kind else [])
-                for kind in (force.needs, force.instead_of)
-            )
-            earlier = options.get(key, Option((), force.price, needs, excludes))
+            excludes = frozenset([f"{force.instead_of} on {force.of}"] if force.instead_of else [])
+            earlier = options.get(key, Option((), force.price, excludes=excludes))
             options[key] = replace(earlier, parameters=tuple(dict.fromkeys((*earlier.parameters, *own))))
             if force.coefficient not in parameters:
                 parameters[force.coefficient] = Parameter(low=0.0 if force.positive else -np.inf)

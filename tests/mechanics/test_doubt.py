@@ -1,0 +1,29 @@
+"""What the tracker's other candidates mean for the verdict."""
+
+import numpy as np
+import pytest
+
+from vid2dae.discovery.doubt import with_marker_weighed
+from vid2dae.discovery.footage import Clues
+from vid2dae.model import Model
+from vid2dae.model.parts import Quantity
+
+SWING = Model(status="ok", variables=("x",), quantities=(Quantity("period", 1.0),))
+DRIFT = Model(status="ok", variables=("x",), quantities=(Quantity("speed", np.pi),))
+NOTHING = Model(status="none", variables=("x",))
+
+
+@pytest.mark.parametrize(
+    ("model", "doubt", "other", "status", "advice"),
+    [
+        (SWING, None, SWING, "ok", ""),
+        (SWING, "two things move", NOTHING, "ok", ""),
+        (SWING, "two things move", SWING, "partial", "--point 3,4"),
+        (DRIFT, "two things move", NOTHING, "partial", "--point X,Y"),
+        (NOTHING, None, SWING, "none", "--point 3,4"),
+    ],
+)
+def test_doubt_about_the_marker_counts_unless_the_physics_settles_it(model, doubt, other, status, advice):
+    weighed = with_marker_weighed(model, Clues(doubt, {"--point 3,4": None}, {}), lambda series: other)
+    assert weighed.status == status
+    assert advice in weighed.warnings[0] if advice else not weighed.warnings
