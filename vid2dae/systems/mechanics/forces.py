@@ -143,11 +143,12 @@ def _restoring(joint: Joint, alone: bool) -> Iterator[Force]:
 
 def _central(joint: Polar) -> Iterator[Force]:
     (theta, r), angle = joint.names, Name(joint.name)
+    hanging, orbiting = (EXPECTED, LIKELY) if joint.hangs else (LIKELY, EXPECTED)
     weight = {theta: -call("sin", angle) / Name(r), r: call("cos", angle)}
-    yield Force("gravity", theta, weight, EXPECTED, marks=[joint])
-    yield Force("spring", r, {r: -Name(r)}, EXPECTED)
-    yield Force("pull", r, {r: Number(1)}, EXPECTED, False)
-    yield Force("inverse square", r, {r: -(Name(r) ** -2)}, EXPECTED)
+    yield Force("gravity", theta, weight, hanging, marks=[joint])
+    yield Force("spring", r, {r: -Name(r)}, hanging)
+    yield Force("pull", r, {r: Number(1)}, hanging, False)
+    yield Force("inverse square", r, {r: -(Name(r) ** -2)}, orbiting)
     yield Force("reciprocal", r, {r: -(Name(r) ** -1)}, LIKELY)
     yield Force("viscous", theta, {name: -speed(name) for name in joint.names}, USUAL)
     yield Force("viscous", r, {r: -speed(r)}, LIKELY)

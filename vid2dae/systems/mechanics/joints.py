@@ -221,6 +221,7 @@ class Arm(Joint):
 class Polar(Arm):
     """A marker at a free distance from a centre: a bob on a spring, or a body in orbit."""
 
+    hangs: bool = False  # whether its accelerations point to a uniform gravity as well
     names: tuple[str, ...] = ("q", "r")
     stems: ClassVar[tuple[str, ...]] = ("theta", "r")
 

@@ -112,11 +112,12 @@ def _polar(series: TimeSeries, marker: Marker) -> Polar | None:
     designs = [np.c_[ay, -ax], np.c_[ay, -ax, -y, x, np.ones(len(x))]]
     central, heavy = (np.linalg.lstsq(design, torque)[0] for design in designs)
     misses = np.std(torque - designs[0] @ central), np.std(torque - designs[1] @ heavy)
-    centre = middle + size * (central if misses[0] < 1.3 * misses[1] else heavy)[:2]
+    hangs = bool(misses[0] > 1.3 * misses[1])
+    centre = middle + size * (heavy if hangs else central)[:2]
     radius = np.hypot(*(_known(path.values) - centre).T)
     # A marker that keeps its distance needs no such freedom, and the angle is lost at the centre.
     if radius.std() > TOLERANCE * size and 0.1 * radius.mean() < radius.min() < 20 * size:
-        return Polar(columns=marker, geometry={"x": float(centre[0]), "y": float(centre[1])})
+        return Polar(columns=marker, geometry={"x": float(centre[0]), "y": float(centre[1])}, hangs=hangs)
     return None
 
 
