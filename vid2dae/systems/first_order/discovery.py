@@ -126,7 +126,9 @@ class _Inquiry:
         if is_sure or (outcome.is_ok and record.series.run_count >= ENOUGH_RUNS):
             return outcome
         other = self._as_ode(record)
-        return other if _lag(other.fit, outcome.fit) < 0 else outcome
+        if other.follows != outcome.follows:
+            return other if other.follows else outcome
+        return outcome if _lag(outcome.fit, other.fit) < 0 else other
 
     def _as_ode(self, record: Record) -> Outcome:
         outcome = self._searched(record, {})

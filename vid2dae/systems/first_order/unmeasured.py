@@ -124,6 +124,9 @@ def _activities(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_S
         flow = Flow(law, ((source, -1), (others[0], 1))) if others else term(law, source)
         ways.setdefault(flow, (scheme.frame.paces[source] * (1 if others else -1), [path[source].mean()]))
     for flow, (weight, constants) in ways.items():
+        state, count = flow.change[0]
+        if count * weight > 0 or np.diff(path[state])[np.diff(elapsed) > 0].sum() > 0:
+            continue  # it uses nothing up
         variables = (*flow.law.variables, name)
         slowed = Flow(
             replace(flow.law, node=Name(name) * flow.law.node, variables=variables, degree=None), flow.change
