@@ -50,13 +50,19 @@ def search(first: Fit) -> list[Ranked]:
     is_near = _is_near(fit) and fit.memory >= _longest(fit)
     if is_near and (other := _afresh(fit)) is not fit:
         fit, lags = other, []
-    if not lags:
-        fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_near else 1)
-    fit = solve(errors.reweighted(fit), refine=is_near)
-    rivals = [_fitted(fit, proposal) for proposal in _rivals(fit, lags)]
-    if first.memory > FIRST_MEMORY and scheme_of(start).flows != scheme_of(fit).flows:
-        rivals.append(solve(replace(start, samples=fit.samples).rescaled()))
-    return rank([fit, *rivals])
+    others = [start] if first.memory > FIRST_MEMORY else []
+    for _ in range(2):
+        if not lags:
+            fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_near else 1)
+        fit = solve(errors.reweighted(fit), refine=is_near)
+        others = [other for other in others if scheme_of(other).flows != scheme_of(fit).flows]
+        rivals = [solve(replace(other, samples=fit.samples).rescaled()) for other in others]
+        ranking = rank([fit, *rivals, *(_fitted(fit, proposal) for proposal in _rivals(fit, lags))])
+        if ranking[0].fit is fit or not is_near:
+            break
+        # A rival that wins needs noise and rivals of its own.
+        fit, lags, others = ranking[0].fit, [], [*others, fit]
+    return ranking
 
 
 def refitted(first: Fit) -> list[Ranked]:
