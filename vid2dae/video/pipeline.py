@@ -20,7 +20,7 @@ from vid2dae.series import Array
 from vid2dae.video.assembly import assemble
 from vid2dae.video.calibration import Calibration
 from vid2dae.video.finding.background import Scene
-from vid2dae.video.finding.choice import CLEAR, Target, beyond_blobs, shortlist
+from vid2dae.video.finding.choice import CLEAR, CONVINCING, Target, beyond_blobs, shortlist
 from vid2dae.video.finding.sampling import Sample
 from vid2dae.video.following.passes import Footage, follow_a_guess
 from vid2dae.video.following.selection import Selection, outclassed, select, select_at
@@ -62,7 +62,7 @@ def run(clip: Clip, request: Request, calibration: Calibration | None, progress:
     scene = Scene.of(samples)
     if scene.stage is None and not points:
         raise InputError(f"{clip.path}: nothing moves in {'the part chosen' if request.roi else 'this clip'}")
-    blobs = listed(scene)
+    blobs = listed(scene, followed=guess is not None)
     followed = guess.standing(scene, blobs) if guess else None
     tried = set(followed.targets if followed else ())
     judge = (
@@ -87,7 +87,7 @@ def _rounds(
     scene: Scene, request: Request, blobs: list[Target], points: Sequence[Array]
 ) -> Iterator[list[Target]]:
     """What to follow, and what more if that does not settle it. Only a doubtful clip pays for all."""
-    clear = [target for target in blobs if target.looks >= CLEAR]
+    clear = [target for target in blobs if target.looks >= CONVINCING]
     if request.colours or (clear and sum(len(target.points) for target in clear) == len(points)):
         yield blobs
     if not request.colours:
@@ -109,7 +109,10 @@ def _selected(
 
 def _is_settled(selection: Selection, request: Request) -> bool:
     enough = len(selection.markers) >= (request.markers or len(request.points) or 1)
-    return enough and not selection.doubt and all(marker.is_well_followed for marker in selection.markers)
+    # Beside a middling blob, whatever else moves may be the real marker, or a second one, badly seen.
+    alone = not selection.runners_up or all(marker.target.looks >= CLEAR for marker in selection.markers)
+    followed = all(marker.is_well_followed for marker in selection.markers)
+    return enough and alone and followed and not selection.doubt
 
 
 def _working_points(footage: Footage, request: Request) -> list[Array]:

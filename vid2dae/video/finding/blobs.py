@@ -75,8 +75,8 @@ def edge_step(blob: Blob, picture: Image) -> float:
     """The change of level across a blob's edge, along its softer third, in the channel that changes most."""
     columns, rows = (blob.outline[:, 0] - blob.box[:2]).T
     steps = cv2.morphologyEx(picture[blob.box.slices], cv2.MORPH_GRADIENT, _SQUARE)[rows, columns]
-    steps = steps if steps.ndim == 1 else steps.max(axis=1)
-    return max(sorted(steps.tolist())[len(steps) // 3], 1)
+    steps = steps if steps.ndim == 1 else np.maximum(np.maximum(steps[:, 0], steps[:, 1]), steps[:, 2])
+    return max(float(np.partition(steps, len(steps) // 3)[len(steps) // 3]), 1)
 
 
 def _outlines(mask: Image, smallest: float, offset: tuple[int, int] = (0, 0)) -> list[Image]:

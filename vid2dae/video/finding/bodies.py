@@ -20,7 +20,7 @@ from vid2dae.video.finding.cues import FULL_CHANGE
 from vid2dae.video.finding.templates import Pose, Template, patch, with_change
 from vid2dae.video.geometry import Image, distances
 
-# The radii at which spots are sought, in picture diagonals.
+# The radii at which spots are sought, in picture diagonals. For a template a smaller part serves.
 _SCALES = (1 / 256, 1 / 128, 1 / 64, 1 / 32, 1 / 16)
 # A disc that differs fully from the background has a strength of 0.36; this is compression noise.
 _FAINTEST = 0.025
@@ -101,11 +101,13 @@ def find_bodies(scene: Scene, candidates: Sequence[Candidate]) -> list[Body]:
     pictures = [
         with_change(each.picture, change) for each, change in zip(scene.samples, changes, strict=True)
     ]
-    passing = _clearest(_spot_tables([cv2.subtract(change, scene.usual_change) for change in changes]))
+    passing = _clearest(
+        _spot_tables([cv2.subtract(change, scene.usual_change) for change in changes], _SCALES)
+    )
     seeds = [Body(each.sample, each.xy, each.radius + 1, 0.2) for each in candidates]
     seeds += [body for body in passing[:1] if not any(_coincide(body, each) for each in seeds)]
     most = len(seeds) + _MOST_SEEDS
-    tables = _spot_tables(changes).items()
+    tables = _spot_tables(changes, _SCALES[:-1]).items()
     recurring = [group for radius, table in tables for group in _alike(pictures, table, radius)]
     for _, seed in sorted(recurring, key=lambda group: -group[0]):
         if len(seeds) < most and not any(_coincide(seed, each) for each in seeds):
@@ -113,11 +115,11 @@ def find_bodies(scene: Scene, candidates: Sequence[Candidate]) -> list[Body]:
     return [body for seed in seeds if (body := _learned(pictures, seed))] + passing
 
 
-def _spot_tables(changes: Sequence[Image]) -> dict[float, Array]:
+def _spot_tables(changes: Sequence[Image], scales: Sequence[float]) -> dict[float, Array]:
     """By radius: the sample, x, y and strength of each spot, the strongest of a sample first."""
     diagonal = math.hypot(*changes[0].shape)
     tables = {}
-    for radius in sorted({max(2.0, scale * diagonal) for scale in _SCALES}):
+    for radius in sorted({max(2.0, scale * diagonal) for scale in scales}):
         rows = [(number, *spot) for number, change in enumerate(changes) for spot in spots(change, radius)]
         if len({row[0] for row in rows}) >= _FEWEST_SIGHTINGS:
             tables[radius] = np.array(rows)

@@ -113,11 +113,16 @@ class Candidate:
 
 
 def find_candidates(
-    scene: Scene, cues: Iterable[Cue], lingering: bool = False, promise: float = 0.0
+    scene: Scene,
+    cues: Iterable[Cue],
+    lingering: bool = False,
+    promise: float = 0.0,
+    known: Sequence[Candidate] = (),
 ) -> list[Candidate]:
     """Every candidate, the best first. One object is usually there several times, through different cues.
 
-    To save time, a threshold is given up if a few samples show no blob with this much `promise` of a score.
+    To save time, a threshold is given up if a few samples show no blob with this much `promise` of a score,
+    apart from those of the `known` candidates.
     """
     if scene.stage is None:
         return []
@@ -130,7 +135,9 @@ def find_candidates(
         trials = {*range(1, samples, max(1, samples // _TRIALS)), *strongest.tolist()}
         seen = {sample: look.sightings(sample, THRESHOLDS) for sample in trials}
         thresholds = [
-            t for t in THRESHOLDS if _promise([each[t] for each in seen.values()], t, cue) >= promise
+            t
+            for t in THRESHOLDS
+            if _promise([_new(each[t], known) for each in seen.values()], t, cue) >= promise
         ]
         seen |= {
             sample: look.sightings(sample, thresholds) for sample in range(samples) if sample not in seen
@@ -160,6 +167,13 @@ def _looks(sighting: Sighting, threshold: int, cue: Cue) -> dict[str, float]:
         "distinct": _ramp(sighting.contrast, 0, clear) * _ramp(radius, 0.5, 4),
         "well cut": _ramp(abs(threshold / sighting.peak - 0.42), 1.5, 0.08),
     }
+
+
+def _new(sightings: Sequence[Sighting], known: Sequence[Candidate]) -> list[Sighting]:
+    def is_on(each: Sighting, thing: Candidate) -> bool:
+        return any(math.dist(each[1:3], xy) < thing.radius for xy in thing.xy[thing.sample == each.sample])
+
+    return [each for each in sightings if not any(is_on(each, thing) for thing in known)]
 
 
 def _promise(samples: Sequence[Sequence[Sighting]], threshold: int, cue: Cue) -> float:

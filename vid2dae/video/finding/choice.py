@@ -79,14 +79,16 @@ def shortlist(
     points: Sequence[Array],
     colours: Sequence[Sequence[int]],
     hasty: bool = False,
+    followed: bool = False,
 ) -> list[Target]:
     """The blobs worth following: the best, or those that the user named, as far as they were found.
 
-    A `hasty` list skips the searches that seldom change it.
+    A `hasty` list skips the searches that seldom change it. If the clear blobs have been `followed` already,
+    no other way of seeing them is sought.
     """
     first = scene.samples[0].picture
     named = [*colours, *(first[round(y), round(x)] for x, y in points)]
-    candidates = _candidates(scene, named, bool(colours), hasty)
+    candidates = _candidates(scene, named, bool(colours), hasty, followed)
     if points:
         targets = _at_points(scene, candidates, points)
     elif colours:
@@ -121,7 +123,9 @@ def _backup(chosen: Candidate, candidates: Sequence[Candidate]) -> Candidate | N
     return next((each for each in others if is_concentric(each, chosen)), None)
 
 
-def _candidates(scene: Scene, named: Sequence[Sequence[int]], thorough: bool, hasty: bool) -> list[Candidate]:
+def _candidates(
+    scene: Scene, named: Sequence[Sequence[int]], thorough: bool, hasty: bool, followed: bool
+) -> list[Candidate]:
     """Searches from the cheapest to the dearest, going on only while the result is in doubt."""
     if scene.stage is None:
         return []
@@ -133,7 +137,8 @@ def _candidates(scene: Scene, named: Sequence[Sequence[int]], thorough: bool, ha
     promise = 0.0 if thorough and not hasty else _PROMISE
     found = find_candidates(scene, hues, promise=promise)
     if not (hasty and _best_score(found) >= CLEAR):
-        found += find_candidates(scene, COLOURLESS, promise=promise)
+        known = [each for each in found[:1] if followed and each.score >= CLEAR]
+        found += find_candidates(scene, COLOURLESS, promise=promise, known=known)
     if not hasty and _best_score(found) < CLEAR:
         found += find_candidates(scene, [*hues, Cue("dark"), Cue("bright")], lingering=True, promise=_PROMISE)
     return sorted((each for each in found if each.score >= POSSIBLE / 2), key=lambda each: -each.score)

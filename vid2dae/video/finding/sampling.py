@@ -21,6 +21,8 @@ _PROBE_CHANGE = 24
 _IDLE_WEIGHT = 0.02
 # The same for a second in which nothing moves further than a shaking camera would move it.
 _SHAKE_WEIGHT = 0.3
+# Seconds for which that judgement stands: less than any throw lasts.
+_WEIGHING = 0.09
 _SQUARE = np.ones((3, 3), np.uint8)
 # Most early samples are dropped later, so they are taken up to this many times more sparsely.
 _THRIFT = 3.0
@@ -49,6 +51,7 @@ class Sampler:
         self._view, self._spacing, self._duration = view, spacing, duration
         self._clocks: list[float] = []  # the active time at each sample
         self._clock = self._time = self._due = 0.0
+        self._weight, self._weighed = 1.0, -np.inf
         self._probe: Image | None = None
 
     def offer(self, frame: Frame) -> None:
@@ -74,12 +77,12 @@ class Sampler:
         probe = cv2.resize(region, (_PROBE_SIDE, _PROBE_SIDE), interpolation=cv2.INTER_NEAREST)
         before = probe if self._probe is None else self._probe
         active = self._probe is None or np.count_nonzero(cv2.absdiff(probe, before) > _PROBE_CHANGE) > 2
-        weight = _IDLE_WEIGHT
-        if active:
+        if active and frame.time >= self._weighed + _WEIGHING:
             leap = change_beyond(probe, cv2.erode(before, _SQUARE), cv2.dilate(before, _SQUARE))
-            weight = 1.0 if np.count_nonzero(leap > 2 * _PROBE_CHANGE) > 2 else _SHAKE_WEIGHT
+            self._weight = 1.0 if np.count_nonzero(leap > 2 * _PROBE_CHANGE) > 2 else _SHAKE_WEIGHT
+            self._weighed = frame.time
         if self.samples:
-            self._clock += (frame.time - self._time) * weight
+            self._clock += (frame.time - self._time) * (self._weight if active else _IDLE_WEIGHT)
         self._time = frame.time
         if active:  # otherwise slow motion adds up against the older picture
             self._probe = probe

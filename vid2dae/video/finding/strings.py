@@ -24,6 +24,7 @@ _PIECE = 12
 _LONGEST_GAP = 2
 _FEWEST_PIECES = 3
 _FEWEST_LINES = 8
+_MOST_LINES = 20
 # The lines must meet to within this share of the string's length, and fix that length to within the second.
 _CONCURRENT = 0.02
 _VAGUE = 0.15
@@ -36,6 +37,7 @@ def find_pivot(scene: Scene, xy: Array, radius: float) -> tuple[Array, Array] | 
     seen = np.flatnonzero(np.isfinite(xy[:, 0]))
     if len(seen) < _FEWEST_LINES:
         return None
+    seen = seen[np.unique(np.linspace(0, len(seen) - 1, _MOST_LINES).astype(int))]
     start = 1.5 * radius + 3
     reach = max(3 * radius, 0.3 * float(np.hypot(*np.ptp(xy[seen], axis=0))), _FEWEST_PIECES * _PIECE)
     lines = []
@@ -44,7 +46,7 @@ def find_pivot(scene: Scene, xy: Array, radius: float) -> tuple[Array, Array] | 
         way = _direction(pictures, xy[number], start, reach)
         if way is not None and (line := _line(pictures, xy[number] + start * way, way, radius)) is not None:
             lines.append([*line, *xy[number]])
-    if len(lines) < max(_FEWEST_LINES, len(seen) / 3):
+    if len(lines) < _FEWEST_LINES:
         return None
     table = np.array(lines)
     return _meeting_point(table[:, :2], table[:, 2:4], table[:, 4:])

@@ -16,9 +16,9 @@ from vid2dae.video.geometry import Box, Image
 
 # A spot is lost when it has faded by this factor.
 _FADED = 4.0
-# A spot's outline is at this share of its peak, and a streak is up to this many radii from end to end.
-_OUTLINE = 0.3
-_LONGEST_STREAK = 8
+# A centroid's window is this many pixels wider than its spot, for a streak, and is read at this many places.
+_STREAK = 6
+_WINDOW_SAMPLES = 16
 # The angles at which a lost thing that has been seen to turn is sought.
 _ANGLES = 8
 
@@ -106,7 +106,7 @@ class SpotDetector:
         self._changes, self._usual = _Changes(scene), scene.usual_change
 
     def near(self, shot: Shot, x: float, y: float, reach: float) -> list[Detection]:
-        box = Box.around(x, y, reach + 3 * self.radius + _LONGEST_STREAK).within(shot.view.whole)
+        box = Box.around(x, y, reach + 2.5 * self.radius + _STREAK).within(shot.view.whole)
         found = self._within(shot, box) if box else []
         return [each for each in found if math.dist(each[:2], (x, y)) < reach + 2 * self.radius]
 
@@ -124,18 +124,25 @@ class SpotDetector:
         return found
 
     def _centre(self, change: Image, x: float, y: float) -> tuple[float, float]:
-        """The centroid of the change if it stands alone, and otherwise its densest place, by mean shift."""
-        whole = Box(0, 0, *change.shape[::-1])
-        box = Box.around(x, y, 2.5 * self.radius + 2 * _LONGEST_STREAK).within(whole) or whole
-        part = change[box.slices].astype(np.float32)
-        rows, columns = np.ogrid[box.slices]
-        width = self.radius + _LONGEST_STREAK / 2
+        """The place that is the centroid of the change round it, by mean shift."""
+        reach = 1.5 * self.radius + _STREAK
+        shrink = math.ceil(reach / _WINDOW_SAMPLES)
+        half = math.ceil(2 * reach / shrink)
+        left, top = round(x) - half * shrink, round(y) - half * shrink
+        side = 2 * half
+        shift = np.array([[1.0, 0, -left], [0, 1, -top]])
+        part: Image = cv2.warpAffine(change, shift, (side * shrink,) * 2, flags=cv2.INTER_NEAREST).astype(
+            np.float32
+        )
+        part = cv2.resize(part, (side, side), interpolation=cv2.INTER_AREA)
+        places = (np.arange(side, dtype=np.float32) + 0.5) * shrink - 0.5
+        x, y = x - left, y - top
         for _ in range(6):
-            window = np.clip(1.5 * width + 1 - np.hypot(columns - x, rows - y), 0, 2).astype(np.float32)
-            moments = cv2.moments(part * window)
+            distance = np.sqrt((places - x) ** 2 + (places[:, None] - y) ** 2)
+            moments = cv2.moments(part * np.minimum(np.maximum((reach - distance) / shrink + 1, 0), 2))
             if moments["m00"] > 0:
-                x, y = box.left + moments["m10"] / moments["m00"], box.top + moments["m01"] / moments["m00"]
-        return x, y
+                x, y = ((moments[name] / moments["m00"] + 0.5) * shrink - 0.5 for name in ("m10", "m01"))
+        return left + x, top + y
 
 
 def _clearance(x: float, y: float, whole: Box) -> float:

@@ -133,7 +133,9 @@ def _connected(pieces: list[_Piece], count: int, radius: float) -> list[_Piece]:
             if 0 < second.t[0] - first.t[-1] <= _FORESIGHT and _continues(first, second, radius):
                 return True
             some = other.xy[:: len(other.xy) // 10 + 1]
-            return bool((np.linalg.norm(some[:, None] - haunt, axis=2).min(axis=1) < 1.5 * radius).all())
+            return bool(
+                (np.linalg.norm(some[:, None] - haunt, axis=2).min(axis=1) < 1.5 * radius).mean() > 0.6
+            )
 
         tied = [other for other in left if is_tied(other)]
         left = [other for other in left if other not in tied]

@@ -13,6 +13,7 @@ import numpy as np
 
 from vid2dae.series import Array
 from vid2dae.video.finding.background import LEAST_CHANGE
+from vid2dae.video.finding.bodies import Body
 from vid2dae.video.finding.choice import CONVINCING, Target
 from vid2dae.video.following.trajectories import (
     Trajectory,
@@ -82,7 +83,7 @@ def select(paths: Sequence[Trajectory], count: int | None) -> Selection:
 def outclassed(paths: Sequence[Trajectory]) -> set[Target]:
     """The targets that are not worth following further, judging by the part of the clip seen so far."""
     families = _families(paths)
-    if not families or families[0].head.motion.moving < _FAIR_TRIAL or families[0].lawfulness < 0.7:
+    if not families or families[0].head.motion.moving < _FAIR_TRIAL or families[0].lawfulness < 0.5:
         return set()
     lead = families[0].score * families[0].lawfulness
     hopeful = {
@@ -93,6 +94,9 @@ def outclassed(paths: Sequence[Trajectory]) -> set[Target]:
         if path.quality >= _RIVAL * family.head.quality
     }
     hopeful.add(families[0].head.target)
+    spots = [path for path in paths if isinstance(path.target.thing, Body) and not path.target.thing.template]
+    if spots and families[0].looks < CONVINCING:  # a spot outlasts any change of looks
+        hopeful.add(max(spots, key=lambda path: path.score).target)
     return {
         path.target for path in paths if path.has_had_its_turn and path.target.looks < CONVINCING
     } - hopeful
@@ -130,9 +134,12 @@ def _families(paths: Sequence[Trajectory]) -> list[Family]:
 
 
 def _is_patchwork(path: Trajectory, better: Sequence[Trajectory]) -> bool:
-    """Whether a path only hops between things that are already better followed."""
-    covers = [lies_on(path, each) for each in better]
-    return bool(covers and np.any(covers, axis=0).mean() > 0.7)
+    """Whether a path mostly travels on things that are already better followed."""
+    if not better:
+        return False
+    covered = np.any([lies_on(path, each) for each in better], axis=0)
+    steps = np.hypot(*np.gradient(path.xy[path.seen], axis=0).T)
+    return bool(np.average(covered, weights=np.minimum(steps, np.quantile(steps, 0.9)) + 1e-9) > 0.6)
 
 
 def _is_companion(family: Family, chosen: Sequence[Family]) -> bool:
@@ -150,6 +157,7 @@ def _is_companion(family: Family, chosen: Sequence[Family]) -> bool:
     if family.looks >= max(CONVINCING, 0.55 * chosen[0].looks):
         return family.lawfulness > chosen[0].lawfulness / 2
     alike = 1 / 4 < thing.radius / best.radius < 4 or family.looks >= CONVINCING / 2
+    alike &= thing.motion.moving > best.motion.moving / 2
     return alike and family.score >= _COMPANION * chosen[0].score and family.lawfulness > 0.85
 
 

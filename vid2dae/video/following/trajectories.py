@@ -83,7 +83,7 @@ class Trajectory:
     def is_well_followed(self) -> bool:
         """Whether no other way of seeing it is worth a pass."""
         there = self.at_samples[self.target.thing.sample, 0]
-        complete = len(self.seen) >= 0.9 * (np.ptp(self.seen) + 1) and np.isfinite(there).mean() > 0.8
+        complete = len(self.seen) >= 0.75 * (np.ptp(self.seen) + 1) and np.isfinite(there).mean() > 0.75
         return bool(complete and self.motion.clarity > 0.95)
 
     @property
@@ -192,14 +192,14 @@ def in_step(one: Trajectory, other: Trajectory) -> bool:
 
 def is_image(thing: Trajectory, owner: Trajectory) -> bool:
     """Whether a thing could be another's shadow, being plainer, or its reflection, being much fainter."""
-    if thing is owner or owner.score < thing.score / 4:
+    if thing is owner or owner.score < thing.score / 4 or len(owner.seen) < len(thing.seen) / 2:
         return False
     here, there = _together(thing, owner)
     if not len(here) or np.median(np.hypot(*(here - there).T)) < max(thing.radius, owner.radius):
         return False
     ours, theirs = thing.appearance, owner.appearance
     if ours.shade:
-        return theirs.contrast > (1.25 if theirs.shade else 0.5) * ours.contrast
+        return theirs.contrast > (1.25 if theirs.shade else 0.8) * ours.contrast
     return theirs.contrast > 2 * ours.contrast and not (coincide(thing, owner) or _are_joined(thing, owner))
 
 
