@@ -160,3 +160,14 @@ def test_the_papers_real_pendulum_has_no_spurious_term(lab, shared_data, name, s
     assert terms.pop("sin(theta)") == approx(-stiffness, rel=0.005, abs=3 * error)
     assert error < 0.01 * stiffness
     assert all("theta_dot" in term for term in terms)
+
+
+def test_an_encoder_that_was_zeroed_before_each_run(lab):
+    runs = [
+        lab.table(t, 0.003, theta=angle + zero)
+        for zero, (t, angle) in {0: lab.swing(0.8), 0.15: lab.swing(0.5)}.items()
+    ]
+    model = lab.discover(runs)
+    assert lab.terms(model) == DAMPED
+    assert len(model.runs) == 2
+    assert any("zero differs" in note for note in model.notes)

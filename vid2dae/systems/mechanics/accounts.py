@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import ndimage
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
@@ -15,23 +13,21 @@ from vid2dae.engine.samples import Samples
 from vid2dae.engine.score import Ranked, contest, rank, select, settle
 from vid2dae.engine.solver import solve
 from vid2dae.engine.verdict import LOST, NEAR, Fault, Verdict, beyond_noise, judge
-from vid2dae.errors import InputError
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Indices, Mask, TimeSeries
-from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.systems.mechanics import offers
 from vid2dae.systems.mechanics.camera import DISTORTIONS
 from vid2dae.systems.mechanics.cleaning import standstill
-from vid2dae.systems.mechanics.flights import SHORTEST_RUN, find_flights
-from vid2dae.systems.mechanics.free_motion import find_swings, tidied, with_local_trust
+from vid2dae.systems.mechanics.flights import SHORTEST_RUN
+from vid2dae.systems.mechanics.free_motion import tidied, with_local_trust
 from vid2dae.systems.mechanics.impacts import Floor, find_floor
 from vid2dae.systems.mechanics.joints import Arm, Free, Joint, coordinates, named
 from vid2dae.systems.mechanics.linkage import Guide, Linkage, find_guide
 from vid2dae.systems.mechanics.rigs import CHAIN_MEMORY, Rig, rig_of
+from vid2dae.systems.mechanics.selections import rezeroed, selections, share_of, spanned, thinned
 from vid2dae.systems.options import Options
 
-_MOST_SAMPLES = 3000  # beyond these, oversampled data are thinned
 # Shares of the motion: what a tracker may be off by in any pattern, and a miss that leaves no room for
 # a richer rig.
 _BIAS, _TIGHT = 4e-3, 5e-3
@@ -112,7 +108,7 @@ class Accountant:
             return Account(group, objection="the motion is hardly larger than the noise")
         best = Account(group, objection="no stretch of the motion is smooth for long enough to test a law")
         tried: list[Indices] = []
-        for labels in self._selections(group, _thinned(own, moving)):
+        for labels in selections(self.series, group, thinned(own, moving)):
             is_new = all(np.mean((labels != other)[(labels >= 0) | (other >= 0)]) > 0.03 for other in tried)
             if np.count_nonzero(labels >= 0) >= SHORTEST_RUN and is_new:
                 tried.append(labels)
@@ -128,47 +124,9 @@ class Accountant:
                     break
         return best
 
-    def _selections(self, group: Sequence[Joint], moving: Mask) -> Iterator[Indices]:
-        """Ways to label each row with its run of free motion, or -1."""
-        joints = named(group, self.series.names)
-        part = self.series.rows(moving)
-        swings = offers.most_turns(part, joints) >= 3
-        on = moving.copy()
-        for joint in (joint for joint in joints if joint.shape and swings):
-            # Most samples nearby must be on the curve too; otherwise the path only crosses it.
-            near = joint.shape.on[moving] if joint.shape else moving[moving]
-            on[moving] &= near & (ndimage.uniform_filter1d(near.astype(float), 61) > 0.5)
-
-        def spread_out(rows: Mask, labels: Indices) -> Indices:
-            everywhere = np.full(len(rows), -1, np.intp)
-            everywhere[rows] = labels
-            return everywhere
-
-        def flights() -> Iterator[Indices]:
-            if len(joints) <= 2 and not any(joint.anchor for joint in joints):
-                seen = coordinates(part, joints)
-                revolves = joints[0].is_angle and np.ptp(seen.values) > np.pi
-                yield spread_out(
-                    moving,
-                    find_flights(seen if revolves else part.select([c for j in joints for c in j.columns])),
-                )
-
-        if swings and on.sum() >= SHORTEST_RUN:
-            with suppress(InputError):  # too few consecutive samples
-                is_chain = any(joint.anchor for joint in joints) or (
-                    len(joints) > 1 and not joints[0].shape and joints[0].is_angle
-                )
-                yield spread_out(on, find_swings(coordinates(self.series.rows(on), joints), joints, is_chain))
-        yield from () if swings else flights()
-        yield spread_out(moving, self.series.run[moving])
-        yield from flights() if swings and not any(joint.is_angle for joint in joints) else ()
-        if part.run[-1] > 0:  # the camera may have moved between inputs
-            run = self.series.run[moving]
-            yield spread_out(moving, np.where(run == np.argmax(np.bincount(run)), 0, -1))
-
     def _study(self, group: Sequence[Joint], own: TimeSeries, moving: Mask, labels: Indices) -> Account:
         """The rigs that suit these runs, fitted to the same samples and judged."""
-        rows, labels = _spanned(labels, np.isfinite(own.values).all(axis=1) & moving)
+        rows, labels = spanned(labels, np.isfinite(own.values).all(axis=1) & moving)
         values = np.where((labels[rows] >= 0)[:, None], own.values[rows], np.nan)
         used = replace(
             own.rows(rows),
@@ -176,7 +134,9 @@ class Accountant:
             run=np.unique(np.maximum.accumulate(labels[rows]), return_inverse=True)[1],
         )
         fits: list[tuple[Rig, Fit]] = []
-        share = _share(own, moving, rows[labels[rows] >= 0])
+        if group[0].columns[0] not in sum(self.linkage.markers, ()):
+            used = rezeroed(used, own.run[rows])
+        share = share_of(own, moving, rows[labels[rows] >= 0])
         for rig in self._offers(group, used, share):
             if (
                 rig.swings
@@ -208,7 +168,10 @@ class Accountant:
             fits = [fits[place] for place, _ in order]
         if not fits:
             return Account(group, objection="the motion neither keeps one acceleration nor swings to and fro")
-        (rig, fit), share = fits[0], _share(own, moving, rows[is_complete(fits[0][1].samples.series.values)])
+        (rig, fit), share = (
+            fits[0],
+            share_of(own, moving, rows[is_complete(fits[0][1].samples.series.values)]),
+        )
         ranking = self._with_rivals(fit) + [Ranked(fits[i][1], lag) for i, (_, lag) in enumerate(order) if i]
         if ranking[0].fit.system.chosen & DISTORTIONS:
             rig, ranking = _apart_from_columns(rig, ranking, self.series.names)
@@ -362,29 +325,3 @@ def _bend(fit: Fit) -> float:
         lines = np.linalg.qr(np.vander(series.t[rows] - series.t[rows.start], 2))[0]
         squares += np.sum((fit.predicted[rows] - lines @ (lines.T @ fit.predicted[rows])) ** 2)
     return float(np.sqrt(squares / len(series)))
-
-
-def _share(own: TimeSeries, moving: Mask, rows: Indices) -> float:
-    """The share of the motion that these rows cover: the mean of that by time and by distance."""
-    order = np.flatnonzero(moving)
-    stride = int(np.median(np.diff(np.searchsorted(order, rows)))) if len(rows) > 1 else 1
-    used = ndimage.maximum_filter1d(np.isin(order, rows), 2 * stride - 1)
-    steps = np.linalg.norm(np.diff(own.values[order], axis=0), axis=1)
-    steps *= (np.diff(own.run[order]) == 0) & (np.diff(order) < 4)
-    return float(used.mean() + steps @ (used[1:] & used[:-1]) / (steps.sum() or np.inf)) / 2
-
-
-def _spanned(labels: Indices, seen: Mask) -> tuple[Indices, Indices]:
-    """The labelled rows and the unseen ones within their runs, which the simulation passes through too."""
-    before, after = np.maximum.accumulate(labels), np.where(labels < 0, labels.max() + 1, labels)
-    inside = before == np.minimum.accumulate(after[::-1])[::-1]
-    return np.flatnonzero((labels >= 0) | (inside & ~seen)), labels
-
-
-def _thinned(own: TimeSeries, moving: Mask) -> Mask:
-    rows = np.flatnonzero(moving)
-    if len(rows) <= _MOST_SAMPLES:
-        return moving
-    part = own.rows(rows)
-    width = min(WeakForms(part, estimate_noise(part)).width(name, 2) for name in part.names)
-    return np.isin(np.arange(len(own)), rows[:: max(1, min(width // 7, -(-len(rows) // _MOST_SAMPLES)))])

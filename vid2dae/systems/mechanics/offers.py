@@ -80,23 +80,23 @@ def _priced(rig: Rig, turns: int) -> Rig:
 
 
 def _driven(series: TimeSeries, rig: Rig, turns: int) -> Iterator[Rig]:
-    """The rig with a drive at each of the two strongest frequencies: one is then the rig's own."""
-    if len(rig.names) > 1 or series.run[-1] > 0 or turns < 12 or rig.system.inputs:
+    """If a second, unrelated frequency is left beside the strongest, the rig with a drive at either."""
+    if len(rig.names) > 1 or np.any(np.diff(series.t) < 0) or turns < 12 or rig.system.inputs:
         return
     values = coordinates(rig.plane(series), rig.joints).values[:, 0]
     even, known = np.linspace(series.t[0], series.t[-1], len(series)), np.isfinite(values)
-    signal = np.interp(even, series.t[known], values[known] - values[known].mean()) * np.hanning(len(even))
-    power = np.abs(np.fft.rfft(signal, 16 * len(even)))
-    peaks = (
-        np.flatnonzero(
-            (power[1:-1] > power[:-2]) & (power[1:-1] >= power[2:]) & (power[1:-1] > 0.05 * power.max())
+    signal = np.interp(even, series.t[known], values[known] - values[known].mean())
+    tried, found = 2 * np.pi * np.fft.rfftfreq(16 * len(even), even[1] - even[0]), []
+    for _ in range(2):
+        found.append(float(tried[np.argmax(np.abs(np.fft.rfft(signal, 16 * len(even))))]))
+        waves = np.exp(1j * found[-1] * even)[:, None] * np.vander(np.linspace(-1, 1, len(even)), 3)
+        design = np.c_[waves.real, waves.imag]
+        signal = signal - design @ np.linalg.lstsq(design, signal)[0]
+    ratio = found[1] / (found[0] or np.inf)
+    for frequency in found if abs(ratio - round(ratio)) > 0.1 else ():
+        yield replace(
+            rig, forces=(*rig.forces, *forces.driving(rig.joints[0], frequency, float(series.t[0])))
         )
-        + 1
-    )
-    for peak in peaks[np.argsort(-power[peaks])[:2]] if len(peaks) > 1 else ():
-        frequency = 2 * np.pi * peak / (16 * len(even) * (even[1] - even[0]))
-        drive = forces.driving(rig.joints[0], float(frequency), float(series.t[0]))
-        yield replace(rig, forces=(*rig.forces, *drive))
 
 
 def _polar(series: TimeSeries, marker: Marker) -> Polar | None:

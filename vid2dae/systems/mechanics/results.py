@@ -242,6 +242,9 @@ def _caveats(rig: Rig, finding: Finding, cleaned: TimeSeries) -> Iterator[str]:
         reach = np.ptp(fit.along(rig.camera.shown(centre)), axis=0).max()
         unit = cleaned.units.get(rig.columns[0], "data units")
         yield f"The picture or the pivot drifts by {reach:.2g} {unit}, which was allowed for."
+    moved = samples.series.values - cleaned.select(rig.columns).values[finding.rows]
+    if np.any(np.abs(np.sin(np.nan_to_num(moved) * getattr(rig.joints[0], "gain", 1) / 2)) > 1e-9):
+        yield "The sensor's zero differs between runs. Each was moved to the first run's."
     yield from _left_out(rig, finding, cleaned)
     if samples.distrust is not None and len(poor := samples.series.t[samples.distrust > 2.5]):
         yield (

@@ -1,0 +1,102 @@
+"""Which samples a group's law is fitted to, and how much of the motion they hold."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import ndimage
+
+from vid2dae.errors import InputError
+from vid2dae.prepare.noise import estimate_noise
+from vid2dae.series import Indices, Mask, TimeSeries
+from vid2dae.sodas.dynamics import WeakForms
+from vid2dae.systems.mechanics import offers
+from vid2dae.systems.mechanics.curves import turns
+from vid2dae.systems.mechanics.flights import SHORTEST_RUN, find_flights
+from vid2dae.systems.mechanics.free_motion import find_swings
+from vid2dae.systems.mechanics.joints import Joint, coordinates, named
+from vid2dae.systems.mechanics.linkage import TOLERANCE
+
+_MOST_SAMPLES = 3000  # beyond these, oversampled data are thinned
+
+
+def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask) -> Iterator[Indices]:
+    """Ways to label each row with its run of free motion, or -1."""
+    joints = named(group, series.names)
+    part = series.rows(moving)
+    swings = offers.most_turns(part, joints) >= 3
+    on = moving.copy()
+    for joint in (joint for joint in joints if joint.shape and swings):
+        # Most samples nearby must be on the curve too; otherwise the path only crosses it.
+        near = joint.shape.on[moving] if joint.shape else moving[moving]
+        on[moving] &= near & (ndimage.uniform_filter1d(near.astype(float), 61) > 0.5)
+
+    def spread_out(rows: Mask, labels: Indices) -> Indices:
+        everywhere = np.full(len(rows), -1, np.intp)
+        everywhere[rows] = labels
+        return everywhere
+
+    def flights() -> Iterator[Indices]:
+        if len(joints) <= 2 and not any(joint.anchor for joint in joints):
+            seen = coordinates(part, joints)
+            revolves = joints[0].is_angle and np.ptp(seen.values) > np.pi
+            yield spread_out(
+                moving,
+                find_flights(seen if revolves else part.select([c for j in joints for c in j.columns])),
+            )
+
+    if swings and on.sum() >= SHORTEST_RUN:
+        with suppress(InputError):  # too few consecutive samples
+            is_chain = any(joint.anchor for joint in joints) or (
+                len(joints) > 1 and not joints[0].shape and joints[0].is_angle
+            )
+            yield spread_out(on, find_swings(coordinates(series.rows(on), joints), joints, is_chain))
+    yield from () if swings else flights()
+    yield spread_out(moving, series.run[moving])
+    yield from flights() if swings and not any(joint.is_angle for joint in joints) else ()
+    if part.run[-1] > 0:  # the camera may have moved between inputs
+        run = series.run[moving]
+        yield spread_out(moving, np.where(run == np.argmax(np.bincount(run)), 0, -1))
+
+
+def share_of(own: TimeSeries, moving: Mask, rows: Indices) -> float:
+    """The share of the motion that these rows cover: the mean of that by time and by distance."""
+    order = np.flatnonzero(moving)
+    stride = int(np.median(np.diff(np.searchsorted(order, rows)))) if len(rows) > 1 else 1
+    used = ndimage.maximum_filter1d(np.isin(order, rows), 2 * stride - 1)
+    steps = np.linalg.norm(np.diff(own.values[order], axis=0), axis=1)
+    steps *= (np.diff(own.run[order]) == 0) & (np.diff(order) < 4)
+    return float(used.mean() + steps @ (used[1:] & used[:-1]) / (steps.sum() or np.inf)) / 2
+
+
+def spanned(labels: Indices, seen: Mask) -> tuple[Indices, Indices]:
+    """The labelled rows and the unseen ones within their runs, which the simulation passes through too."""
+    before, after = np.maximum.accumulate(labels), np.where(labels < 0, labels.max() + 1, labels)
+    inside = before == np.minimum.accumulate(after[::-1])[::-1]
+    return np.flatnonzero((labels >= 0) | (inside & ~seen)), labels
+
+
+def thinned(own: TimeSeries, moving: Mask) -> Mask:
+    rows = np.flatnonzero(moving)
+    if len(rows) <= _MOST_SAMPLES:
+        return moving
+    part = own.rows(rows)
+    width = min(WeakForms(part, estimate_noise(part)).width(name, 2) for name in part.names)
+    return np.isin(np.arange(len(own)), rows[:: max(1, min(width // 7, -(-len(rows) // _MOST_SAMPLES)))])
+
+
+def rezeroed(used: TimeSeries, recording: Indices) -> TimeSeries:
+    """A sensor that swings about another level in each recording, with all moved to the first's.
+
+    Encoders are often zeroed by hand before each run.
+    """
+    values, parts = used.values.copy(), [recording == k for k in np.unique(recording)]
+    for column in values.T if len(parts) > 1 else ():
+        if all(turns(column[rows]) >= 4 for rows in parts):
+            known = [column[rows][np.isfinite(column[rows])] for rows in parts]
+            rests = np.array([np.average(x, weights=np.hanning(len(x))) for x in known])
+            if rests.std() > TOLERANCE * np.nanstd(column) and np.nanstd(column) > 2 * rests.std():
+                for rows, rest in zip(parts, rests, strict=True):
+                    column[rows] -= rest - rests[0]
+    return replace(used, values=values)
