@@ -193,3 +193,14 @@ def test_stepwise_swaps_its_way_out_of_a_misleading_first_choice():
     costs = {(): 10, (0,): 5, (0, 1): 4, (1, 2): 1}
     tried = stepwise(lambda supports: np.array([costs.get(s, 20.0) for s in supports]), size=3)
     assert min(tried, key=tried.get) == (1, 2)
+
+
+def test_a_whole_run_that_is_missed_does_not_pass_for_outliers():
+    t = np.tile(np.linspace(0, 5, 30), 8)
+    run = np.repeat(np.arange(8), 30)
+    samples = measured(t, 0.002, y=np.exp(-np.where(run == 7, 0.25, 0.7) * t))
+    samples = replace(samples, series=replace(samples.series, run=run))
+    fit = settle(
+        Fit.begin(system_of({"y'": "-k*y"}, "y", {"k": 1}), samples, samples.series.values, 5), allowed=1
+    )
+    assert judge(select(fit)).fault is Fault.MISSES

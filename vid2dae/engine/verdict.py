@@ -113,12 +113,15 @@ def judge(ranking: Sequence[Ranked], near: float = NEAR) -> Verdict:
 def beyond_noise(fit: Fit, residual: Array, noise: Array | None = None) -> Array:
     """(k,) the RMS of a residual beyond the fit's rough part, as a share of each body's spread."""
     samples, known = fit.samples, np.isfinite(residual)
-    weight = samples.weight**2 * known  # outliers prove nothing
-    squares = np.nansum(residual**2 * weight, axis=0) / weight.sum(axis=0).clip(1e-300)
     fitted = np.count_nonzero(samples.weight) / fit.freedom - 1
     chance = 1 + 4 * fitted + 2.5 * np.sqrt(2 / known.sum(axis=0).clip(1))
-    rough = _rough(fit) if noise is None else np.minimum(_rough(fit), noise)
-    return np.sqrt(samples.by_body(squares - chance * rough).clip(0)) / samples.spread
+    misses = []
+    for weights in (samples.weight**2, _local_weights(fit) ** 2):
+        weight = weights * known
+        squares = np.nansum(residual**2 * weight, axis=0) / weight.sum(axis=0).clip(1e-300)
+        rough = _rough(fit, weights) if noise is None else np.minimum(_rough(fit, weights), noise)
+        misses.append(np.sqrt(samples.by_body(squares - chance * rough).clip(0)) / samples.spread)
+    return np.max(misses, axis=0)
 
 
 def difference(fit: Fit, other: Fit) -> float:
@@ -148,10 +151,20 @@ def _explains(fit: Fit) -> bool:
     return bool(count * np.log(still / max(fit.linear.chi_square, 1e-9)) > price(fit) - saved + CLOSE)
 
 
-def _rough(fit: Fit) -> Array:
+def _local_weights(fit: Fit) -> Array:
+    """(n, k) weights that forgive a lone outlier, but not a whole stretch that the fit has given up."""
+    weight, distrust = fit.samples.weight.copy(), fit.samples.distrust
+    for column in weight.T:
+        if len(rows := np.flatnonzero(column)):
+            windows = np.lib.stride_tricks.sliding_window_view(np.pad(column[rows], 3, "edge"), 7)
+            column[rows] = np.minimum(column[rows] / np.median(windows, axis=1), 1)
+    return weight if distrust is None else weight / distrust[:, None]
+
+
+def _rough(fit: Fit, weights: Array) -> Array:
     """(k,) the variance of the part of the residual that does not carry over from sample to sample."""
     variances = []
-    for column, weight in zip(fit.residual.T, fit.samples.weight.T**2, strict=True):
+    for column, weight in zip(fit.residual.T, weights.T, strict=True):
         rows = np.flatnonzero(weight)
         shared = np.minimum(weight[rows[1:]], weight[rows[:-1]]) * (
             np.diff(fit.samples.series.run[rows]) == 0
@@ -171,7 +184,10 @@ def _cross_validated(fit: Fit, near: float) -> tuple[bool, float, Array]:
     results: list[tuple[bool, float, Array]] = []
     while span >= 8 or not results:
         smooth, noise = smooth_misses(samples, span)
-        lawless = np.sqrt(samples.by_body(smooth - np.minimum(noise, _rough(fit))).clip(0)) / samples.spread
+        lawless = (
+            np.sqrt(samples.by_body(smooth - np.minimum(noise, _rough(fit, samples.weight**2))).clip(0))
+            / samples.spread
+        )
         if results and lawless.max() < LOST:
             break
         quarter = 4 * samples.place // np.minimum(lengths, span) % 4

@@ -290,7 +290,7 @@ def _objection(rig: Rig, fit: Fit, share: float) -> str:
     turns = offers.most_turns(rig.plane(series), rig.joints)
     if rig.swings and turns < 3 and _miss(fit) > NEAR:
         return f"it turns back only {turns} time(s), and the best equations miss it by {_miss(fit):.0%}"
-    if share > _MOST_OF_IT and (pieces == 1 or (not rig.swings and _miss(fit) < _TIGHT)):
+    if share > _MOST_OF_IT and (pieces == 1 or ((pieces == 2 or not rig.swings) and _miss(fit) < _TIGHT)):
         return ""
     if rig.swings:
         is_enough = turns >= _ENOUGH_TURNS or (turns >= _ENOUGH_TURNS / 2 and _miss(fit) < _TIGHT)
