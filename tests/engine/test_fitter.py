@@ -204,3 +204,13 @@ def test_a_whole_run_that_is_missed_does_not_pass_for_outliers():
         Fit.begin(system_of({"y'": "-k*y"}, "y", {"k": 1}), samples, samples.series.values, 5), allowed=1
     )
     assert judge(select(fit)).fault is Fault.MISSES
+
+
+def test_a_run_that_the_law_misses_is_not_excused_as_noisy():
+    t, rates, starts = np.linspace(0, 4, 25), [1, 1, 1, 1, 0.8], [1, 1, 1, 1, 10]
+    y = np.concatenate([start * np.exp(-k * t) for k, start in zip(rates, starts, strict=True)])
+    samples = measured(np.tile(t, 5), 0.002, y=y)
+    samples = replace(samples, series=replace(samples.series, run=np.repeat(np.arange(5), 25)))
+    samples = replace(samples, noise=samples.noise * np.repeat([1, 1, 1, 1, 100], 25)[:, None])
+    fit = solve(Fit.begin(system_of({"y'": "-k*y"}, "y", {"k": 1}), samples, y[:, None], 250))
+    assert judge(select(fit)).fault is Fault.MISSES

@@ -114,11 +114,14 @@ def beyond_noise(fit: Fit, residual: Array, noise: Array | None = None) -> Array
     """(k,) the RMS of a residual beyond the fit's rough part, as a share of each body's spread."""
     samples, known = fit.samples, np.isfinite(residual)
     fitted = np.count_nonzero(samples.weight) / fit.freedom - 1
-    chance = 1 + 4 * fitted + 2.5 * np.sqrt(2 / known.sum(axis=0).clip(1))
     misses = []
     for weights in (samples.weight**2, _local_weights(fit) ** 2):
         weight = weights * known
         squares = np.nansum(residual**2 * weight, axis=0) / weight.sum(axis=0).clip(1e-300)
+        # Where a few values hold most of the noise, its mean square strays as if there were no others.
+        shares = np.nan_to_num(residual**2 * weight / (squares * weight.sum(axis=0)).clip(1e-300))
+        count = np.minimum(known.sum(axis=0), 3 / np.sum(shares**2, axis=0).clip(1e-300))
+        chance = 1 + 4 * fitted + 2.5 * np.sqrt(2 / count.clip(1))
         rough = _rough(fit, weights) if noise is None else np.minimum(_rough(fit, weights), noise)
         misses.append(np.sqrt(samples.by_body(squares - chance * rough).clip(0)) / samples.spread)
     return np.max(misses, axis=0)

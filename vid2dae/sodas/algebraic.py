@@ -191,7 +191,7 @@ class AlgebraicFinder:
             rows = rows.rows(is_complete(rows.values))
             _check_size(rows, len(rows), 0)
         gain = self.condition_gain if self.n_constraints is None else None
-        options = self.solver, self.alpha, self.threshold, self.score, gain, self.n_jobs
+        options = self.solver, self.alpha, self.threshold, str(self.score), gain, self.n_jobs
         return PaperSearch(self._windows, rows.columns, *options)
 
     def _initial_library(self, series: TimeSeries) -> list[Term]:

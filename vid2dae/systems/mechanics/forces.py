@@ -49,6 +49,14 @@ class Force:
     def coefficient(self) -> str:
         return f"{self.kind} on {self.of}"
 
+    @property
+    def is_plain_to_see(self) -> bool:
+        """Whether the weak form should look for it. Kinds of friction, for one, differ too little there."""
+        if self.kind in ("drag", "dry"):
+            return self.price == EXPECTED
+        is_spring = self.kind == "spring" or ("spring between" in self.kind and self.price < UNUSUAL)
+        return self.price <= USUAL or is_spring or self.option == "drive"
+
 
 def speed(name: str) -> Node:
     return Name(f"{name}_dot")

@@ -130,20 +130,15 @@ class Rig:
         period = (
             min(2 * len(samples) / (sweeps + 1), samples.longest) if self.swings else 10 * samples.longest
         )
+        if self.joints[0].is_angle and not self.swings:  # a wrong torque soon loses count of the turns
+            period = len(samples) / (1 + np.ptp(path[:, 0]) / (2 * np.pi))
         memory = max(period * (CHAIN_MEMORY[0] if self.is_chain else 1), 4.0)
         return replace(Fit.begin(self.system.choosing(chosen), samples, path, memory), values=values)
 
     def _proposed(self, seen: TimeSeries, noise: Array, method: str) -> dict[str, float]:
         """The coefficients of the ordinary forces that the dynamics finder picks."""
         guesses = {name: parameter.value for name, parameter in self.system.parameters.items()}
-        ordinary = [
-            f
-            for f in self.forces
-            if (f.price <= forces.USUAL and f.kind not in ("drag", "dry"))
-            or (f.kind == "dry" and not f.price)
-            or f.option == "drive"
-            or ("spring between" in f.kind and f.price < forces.UNUSUAL)
-        ]
+        ordinary = [force for force in self.forces if force.is_plain_to_see]
         owners: dict[str, dict[Term, Force | None]] = {}
         for joint in self.joints:
             for name, stem in zip(joint.names, joint.stems, strict=True):
