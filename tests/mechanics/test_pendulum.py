@@ -164,7 +164,7 @@ def test_the_papers_real_pendulum_has_no_spurious_term(lab, shared_data, name, s
 
 def test_an_encoder_that_was_zeroed_before_each_run(lab):
     runs = [
-        lab.table(t, 0.003, theta=angle + zero)
+        lab.table(t, 0.003, angle=angle + zero)
         for zero, (t, angle) in {0: lab.swing(0.8), 0.15: lab.swing(0.5)}.items()
     ]
     model = lab.discover(runs)
