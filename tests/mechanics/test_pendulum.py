@@ -171,3 +171,14 @@ def test_an_encoder_that_was_zeroed_before_each_run(lab):
     assert lab.terms(model) == DAMPED
     assert len(model.runs) == 2
     assert any("zero differs" in note for note in model.notes)
+
+
+def test_a_bob_that_leaves_its_plane_gives_the_right_g_and_how_far_it_strayed(lab):
+    def acceleration(r, v):
+        return 20 * np.array([0, 1, 0]) - (20 * r[1] + v @ v) * r - 0.05 * v
+
+    t, (x, y, z) = lab.solve(acceleration, [np.sin(0.5), np.cos(0.5), 0, 0, 0, 0.25], 18, fps=30)
+    model = lab.discover(lab.table(t, x=450 * x / (1 + z / 3), y=450 * y / (1 + z / 3)))
+    assert model.status == "ok"
+    assert lab.figure(model, "period").value == approx(2 * np.pi / 20**0.5, rel=1e-3)
+    assert lab.figure(model, "stray").value == approx(np.degrees(np.arcsin(np.abs(z).max())), rel=0.05)

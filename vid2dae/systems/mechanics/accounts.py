@@ -22,7 +22,7 @@ from vid2dae.systems.mechanics.cleaning import standstill
 from vid2dae.systems.mechanics.flights import SHORTEST_RUN
 from vid2dae.systems.mechanics.free_motion import tidied, with_local_trust
 from vid2dae.systems.mechanics.impacts import Floor, find_floor
-from vid2dae.systems.mechanics.joints import Arm, Free, Joint, coordinates, named
+from vid2dae.systems.mechanics.joints import Arm, Free, Joint, String, coordinates, named
 from vid2dae.systems.mechanics.linkage import Guide, Linkage, find_guide
 from vid2dae.systems.mechanics.rigs import CHAIN_MEMORY, Rig, rig_of
 from vid2dae.systems.mechanics.selections import rezeroed, selections, share_of, spanned, thinned
@@ -31,6 +31,8 @@ from vid2dae.systems.options import Options
 # Shares of the motion: what a tracker may be off by in any pattern, and a miss that leaves no room for
 # a richer rig.
 _BIAS, _TIGHT = 4e-3, 5e-3
+# A bob that leaves its plane is missed by more than this share, if that matters.
+_STRAYS = 0.03
 # A lab has no use for an acceleration or a stiffness with a larger relative error.
 _ROUGHEST = 0.06
 # Among many short pieces a few always fit some law. So an account of less than this share of the motion
@@ -148,6 +150,8 @@ class Accountant:
                 leader = fits[0][1]
                 if _miss(leader) < _TIGHT and "steep view" not in leader.system.chosen:
                     break
+                if isinstance(rig.joints[0], String) and _miss(leader) < _STRAYS:
+                    continue
                 fit = self._first_fit(rig, leader.samples.series, rows, 3 * _miss(leader))
                 if not _miss(fit) < min(max(_miss(leader), _TIGHT) * (1 if rig.swings else 1.5), LOST):
                     continue

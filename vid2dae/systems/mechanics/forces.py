@@ -13,7 +13,7 @@ from itertools import combinations, combinations_with_replacement, permutations
 import numpy as np
 
 from vid2dae.expr.tree import Name, Node, Number, call
-from vid2dae.systems.mechanics.joints import Arm, Bead, Dial, Free, Joint, Polar
+from vid2dae.systems.mechanics.joints import Arm, Bead, Dial, Free, Joint, Polar, String
 
 # Prices, as -2 ln of the odds: of what such a rig is built to show, of friction on a swing, of a
 # coupling or friction on a single pass, and of anything else.
@@ -67,6 +67,10 @@ def kinematics(joint: Joint) -> dict[str, Node]:
     if isinstance(joint, Polar):
         theta, r = joint.names
         return {theta: -2 * speed(r) * speed(theta) / Name(r), r: Name(r) * speed(theta) ** 2}
+    if isinstance(joint, String):
+        theta, psi = joint.names
+        sin, cos = call("sin", Name(psi)), call("cos", Name(psi))
+        return {theta: 2 * sin / cos * speed(theta) * speed(psi), psi: -sin * cos * speed(theta) ** 2}
     if isinstance(joint, Bead):
         return {
             joint.name: -joint.rise(1) * joint.rise(2) * speed(joint.name) ** 2 / (1 + joint.rise(1) ** 2)
@@ -92,8 +96,8 @@ def coasting(joints: Sequence[Joint], reverses: bool) -> Iterator[Force]:
 def swinging(joints: Sequence[Joint]) -> Iterator[Force]:
     """On bodies that turn back."""
     for joint in joints:
-        if isinstance(joint, Polar):
-            yield from _central(joint)
+        if isinstance(joint, Polar | String):
+            yield from _central(joint) if isinstance(joint, Polar) else _spherical(joint)
             continue
         yield from _restoring(joint, alone=len(joints) == 1)
         v = speed(joint.name)
@@ -160,6 +164,18 @@ def _central(joint: Polar) -> Iterator[Force]:
     yield Force("reciprocal", r, {r: -(Name(r) ** -1)}, LIKELY)
     yield Force("viscous", theta, {name: -speed(name) for name in joint.names}, USUAL)
     yield Force("viscous", r, {r: -speed(r)}, LIKELY)
+
+
+def _spherical(joint: String) -> Iterator[Force]:
+    theta, psi = map(Name, joint.names)
+    weight = {
+        theta.name: -call("sin", theta) / call("cos", psi),
+        psi.name: -call("cos", theta) * call("sin", psi),
+    }
+    pace = call("sqrt", speed(theta.name) ** 2 + speed(psi.name) ** 2)
+    yield Force("gravity", theta.name, weight, EXPECTED, marks=[joint])
+    yield Force("viscous", theta.name, {name: -speed(name) for name in joint.names}, USUAL / 4)
+    yield Force("drag", theta.name, {name: -speed(name) * pace for name in joint.names}, USUAL)
 
 
 def _coupling(first: Joint, second: Joint) -> Iterator[Force]:

@@ -35,6 +35,7 @@ class Joint(ABC):
     names: tuple[str, ...] = ("q",)
     anchor: Marker | None = None  # the marker that it hangs from
     shape: Shape | None = None  # the curve that it keeps to
+    priors: ClassVar[Mapping[str, float]] = {}  # how far off some first guesses may be
     stems: ClassVar[tuple[str, ...]] = ("s",)  # of its coordinates' names; an angle's is theta
 
     def __getitem__(self, key: str) -> Node:
@@ -234,6 +235,33 @@ class Polar(Arm):
 
     def describe(self, geometry: Geometry, point: Callable[[float, float], str]) -> Sequence[str]:
         return [*super().describe(geometry, point), "the distance from there"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class String(Arm):
+    """A bob that also swings by an angle `psi` towards the camera, which shows only through perspective.
+
+    `nearness` is the arm's length over the camera's distance, and `aside` how far the view is off the pivot.
+    """
+
+    names: tuple[str, ...] = ("q", "psi")
+    stems: ClassVar[tuple[str, ...]] = ("theta", "psi")
+    priors: ClassVar[Mapping[str, float]] = {"nearness": 0.2, "aside": 0.2}
+
+    def place(self) -> Sequence[Node]:
+        psi = Name(self.names[1])
+        flat = self._at(self["length"] * call("cos", psi) / (1 + self["nearness"] * call("sin", psi)))
+        across = UPRIGHT[self.upright, 0].tolist()
+        return [
+            value + k * self["aside"] * self["length"] * call("sin", psi)
+            for value, k in zip(flat, across, strict=True)
+        ]
+
+    def measure(self, series: TimeSeries) -> Array:
+        """The unseen angle is first guessed as that of a thin ellipse."""
+        theta = super().measure(series)[:, 0]
+        speed = np.gradient(theta)
+        return np.column_stack([theta, 0.1 * speed * np.nanstd(theta) / np.nanstd(speed)])
 
 
 def named(

@@ -12,7 +12,7 @@ from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.systems.mechanics import curves, forces
-from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, Polar, Wheel, coordinates
+from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, Polar, String, Wheel, coordinates
 from vid2dae.systems.mechanics.linkage import TOLERANCE, Guide, slide
 from vid2dae.systems.mechanics.markers import Marker, points, spread
 from vid2dae.systems.mechanics.rigs import Rig
@@ -45,6 +45,11 @@ def rigs_for_marker(series: TimeSeries, marker: Marker, guide: Guide | None, bui
     for joint in (joint for joint in coasting if isinstance(joint, Arm)):
         if np.ptp(_known(coordinates(series, [joint]).values)) > np.pi / 2:
             yield replace(build([joint], False), price=forces.USUAL)
+    for arm in (joint for joint, count in guided[:1] if isinstance(joint, Arm) and count >= 12):
+        string = String(
+            columns=marker, geometry={**arm.geometry, "nearness": 0.3, "aside": 0.0}, shape=arm.shape
+        )
+        yield replace(build([string], True), price=forces.UNUSUAL)
     yield from (rig for rig in swings if rig.price)
     if wheel := _wheel(series, marker):
         yield replace(build([wheel], False), price=forces.UNUSUAL)

@@ -12,7 +12,7 @@ from vid2dae.model.parts import Quantity
 from vid2dae.series import Array
 from vid2dae.systems.assembly import Finding
 from vid2dae.systems.mechanics.forces import FRICTIONS, speed
-from vid2dae.systems.mechanics.joints import Arm, Free, Joint, Polar, Slide, Wheel
+from vid2dae.systems.mechanics.joints import Arm, Free, Joint, Polar, Slide, String, Wheel
 from vid2dae.systems.mechanics.rigs import Rig
 
 G = 9.81  # m/s²
@@ -44,8 +44,16 @@ class Figures:
             self._coasting()
         elif isinstance(first, Polar) and not self._has("gravity"):
             self._orbit(first)
-        elif len(rig.names) == 1 and len(self._modes(self._fit.estimates)):
+        elif (len(rig.names) == 1 or isinstance(first, String)) and len(self._modes(self._fit.estimates)):
             self._oscillator(first)
+            if isinstance(first, String):
+                stray = float(np.degrees(np.abs(self._fit.path[:, 2]).max()))
+                self.quantities.append(
+                    Quantity("stray", stray, None, "°", of, "out of its plane, at the most")
+                )
+                self.notes.append(
+                    "The bob leaves its plane by the angle ψ, which the picture shows only through perspective."
+                )
         else:
             for mode in range(len(self._modes(self._fit.estimates))):
                 self._add(

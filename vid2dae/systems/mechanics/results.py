@@ -147,7 +147,7 @@ def _coordinates(rig: Rig, fit: Fit) -> Iterator[parts.Coordinate]:
         place = [plane[name] - (anchor[i] if anchor else 0) for i, name in enumerate(joint.columns)]
         descriptions = joint.describe(partial(_geometry, joint, fit), point)
         for name, stem, node, text in zip(
-            joint.names, joint.stems, joint.read(place), descriptions, strict=True
+            joint.names, joint.stems, joint.read(place), descriptions, strict=False
         ):
             if name not in joint.columns:
                 yield parts.Coordinate(name, spell(written(fit, node)), text + corrected, stem == "theta")

@@ -67,7 +67,10 @@ class Rig:
             # On an arc it is another length of arm, which would only excuse a period that wanders.
             parameters |= dict.fromkeys(options.pop("lens").parameters, Parameter(low=0, high=0))
         for joint in (*self.joints, *self.riders):
-            parameters |= {joint.parameter(key): Parameter() for key in (*joint.geometry, "zero")}
+            parameters |= {
+                joint.parameter(key): Parameter(prior=joint.priors.get(key, np.inf))
+                for key in (*joint.geometry, "zero")
+            }
             if isinstance(joint, Bead):
                 options |= {
                     key: Option((joint.parameter(key),), forces.LIKELY) for key in ("bend 3", "bend 4")
