@@ -25,7 +25,7 @@ from vid2dae.systems.mechanics.impacts import Floor, find_floor
 from vid2dae.systems.mechanics.joints import Arm, Free, Joint, String, coordinates, named
 from vid2dae.systems.mechanics.linkage import Guide, Linkage, find_guide
 from vid2dae.systems.mechanics.rigs import CHAIN_MEMORY, Rig, rig_of
-from vid2dae.systems.mechanics.selections import rezeroed, selections, share_of, spanned, thinned
+from vid2dae.systems.mechanics.selections import selections, share_of, spanned, thinned
 from vid2dae.systems.options import Options
 
 # Shares of the motion: what a tracker may be off by in any pattern, and a miss that leaves no room for
@@ -136,8 +136,6 @@ class Accountant:
             run=np.unique(np.maximum.accumulate(labels[rows]), return_inverse=True)[1],
         )
         fits: list[tuple[Rig, Fit]] = []
-        if group[0].columns[0] not in sum(self.linkage.markers, ()):
-            used = rezeroed(used, own.run[rows])
         share = share_of(own, moving, rows[labels[rows] >= 0])
         for rig in self._offers(group, used, share):
             if (

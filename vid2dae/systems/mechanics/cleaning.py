@@ -6,12 +6,14 @@ from scipy import ndimage
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.series import Array, Indices, Mask
 from vid2dae.sodas.weak import natural_width
+from vid2dae.systems.mechanics.curves import turns
 
 _SPIKE = 6.0  # times the usual local miss of a straight-line prediction
 _JUMP = 8.0  # times the usual local speed
 _SHORTEST_PIECE = 6  # samples between two jumps, below which the tracker was on something else
 _STILL_NOISE = 6.0  # white noise alone spans about this many standard deviations in a window
 _STILL_SHARE = 0.01  # of the widest swing: smaller swings are mostly rounding and stiction
+_OTHER_ZERO = 0.03  # of the motion: zeros that differ by less may only be badly estimated
 
 
 def outliers(t: Array, run: Indices, position: Array, noise: float) -> Mask:
@@ -42,6 +44,20 @@ def standstill(t: Array, run: Indices, position: Array, noise: Array) -> Mask:
     for rows in _by_run(run, known):
         still[rows] = ndimage.maximum_filter1d(quiet[rows], width)
     return still
+
+
+def rezeroed(run: Indices, values: Array) -> Array:
+    """A sensor that swings about another level in each run, with all moved to the first run's.
+
+    Encoders are often zeroed by hand before each run.
+    """
+    values, parts = values.copy(), _by_run(run, np.isfinite(values))
+    if len(parts) > 1 and all(turns(values[rows]) >= 4 for rows in parts):
+        rests = np.array([np.average(values[rows], weights=np.hanning(len(rows))) for rows in parts])
+        if _OTHER_ZERO < rests.std() / np.nanstd(values) < 0.5:
+            for rows, rest in zip(parts, rests, strict=True):
+                values[rows] -= rest - rests[0]
+    return values
 
 
 def _by_run(run: Indices, known: Mask) -> list[Indices]:

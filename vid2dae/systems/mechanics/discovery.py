@@ -86,6 +86,8 @@ def _studied(
     moving = _moving(cleaned.select(own))
     if is_complete(moving.values).sum() < _FEWEST_ROWS:
         return cleaned, Linkage(), [Account((), objection="nothing moves by more than its noise")]
+    sensors = {name: cleaning.rezeroed(moving.run, moving[name]) for name in find_markers(moving)[1]}
+    moving = moving.with_columns(moving.columns | sensors)
     linkage = find_linkage(moving, options)
     return (
         cleaned,

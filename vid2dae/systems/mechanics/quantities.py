@@ -52,7 +52,7 @@ class Figures:
                     Quantity("stray", stray, None, "°", of, "out of its plane, at the most")
                 )
                 self.notes.append(
-                    "The bob leaves its plane by the angle ψ, which the picture shows only through perspective."
+                    "The bob leaves its plane by the angle ψ, which shows only through perspective."
                 )
         else:
             for mode in range(len(self._modes(self._fit.estimates))):

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -12,11 +11,9 @@ from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Indices, Mask, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.systems.mechanics import offers
-from vid2dae.systems.mechanics.curves import turns
 from vid2dae.systems.mechanics.flights import SHORTEST_RUN, find_flights
 from vid2dae.systems.mechanics.free_motion import find_swings
 from vid2dae.systems.mechanics.joints import Joint, coordinates, named
-from vid2dae.systems.mechanics.linkage import TOLERANCE
 
 _MOST_SAMPLES = 3000  # beyond these, oversampled data are thinned
 
@@ -84,19 +81,3 @@ def thinned(own: TimeSeries, moving: Mask) -> Mask:
     part = own.rows(rows)
     width = min(WeakForms(part, estimate_noise(part)).width(name, 2) for name in part.names)
     return np.isin(np.arange(len(own)), rows[:: max(1, min(width // 7, -(-len(rows) // _MOST_SAMPLES)))])
-
-
-def rezeroed(used: TimeSeries, recording: Indices) -> TimeSeries:
-    """A sensor that swings about another level in each recording, with all moved to the first's.
-
-    Encoders are often zeroed by hand before each run.
-    """
-    values, parts = used.values.copy(), [recording == k for k in np.unique(recording)]
-    for column in values.T if len(parts) > 1 else ():
-        if all(turns(column[rows]) >= 4 for rows in parts):
-            known = [column[rows][np.isfinite(column[rows])] for rows in parts]
-            rests = np.array([np.average(x, weights=np.hanning(len(x))) for x in known])
-            if rests.std() > TOLERANCE * np.nanstd(column) and np.nanstd(column) > 2 * rests.std():
-                for rows, rest in zip(parts, rests, strict=True):
-                    column[rows] -= rest - rests[0]
-    return replace(used, values=values)
