@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
+from vid2dae.systems.mechanics import example_motions
 from vid2dae.video import follow
 from vid2dae.video.drawing.render import Rig, bouncing, through, tilt, wall, with_hand, with_shadow
 from vid2dae.video.following.motion import Motion
@@ -118,6 +119,20 @@ def test_two_bobs_that_keep_time_are_two_markers(studio):
 
     clip, truth = studio.film(pair, [(50, 50, 50)] * 2, frames=40)
     studio.check(follow(clip), truth, rms=0.3)
+
+
+def test_the_tip_of_a_double_pendulum_too_fast_for_the_frame_rate_is_kept(studio):
+    swing = example_motions.double_pendulum(60, 0.8, [1.9, 1.9], 3)
+
+    def joints(t):
+        angles = swing(t)
+        links = np.stack([np.sin(angles), np.cos(angles)], axis=2) * [[55], [44]]
+        return np.add((160, 115), links.cumsum(axis=1))
+
+    clip, truth = studio.film(joints, [studio.red, studio.blue], radius=7, exposure=0.05)
+    found = follow(clip)
+    studio.check(found, truth, rms=0.4, share=0.9)
+    assert found.doubt is None
 
 
 def test_a_printed_cart_is_one_marker(studio):

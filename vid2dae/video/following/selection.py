@@ -94,9 +94,11 @@ def outclassed(paths: Sequence[Trajectory]) -> set[Target]:
         if path.quality >= _RIVAL * family.head.quality
     }
     hopeful.add(families[0].head.target)
-    spots = [path for path in paths if isinstance(path.target.thing, Body) and not path.target.thing.template]
-    if spots and families[0].looks < CONVINCING:  # a spot outlasts any change of looks
-        hopeful.add(max(spots, key=lambda path: path.score).target)
+    for learned in (True, False) if families[0].looks < CONVINCING else ():  # the best template, and spot
+        kind = [
+            p for p in paths if isinstance(p.target.thing, Body) and bool(p.target.thing.template) == learned
+        ]
+        hopeful |= {path.target for path in sorted(kind, key=lambda path: -path.score)[:1]}
     return {
         path.target for path in paths if path.has_had_its_turn and path.target.looks < CONVINCING
     } - hopeful
@@ -146,11 +148,7 @@ def _is_companion(family: Family, chosen: Sequence[Family]) -> bool:
     """Whether a second thing is a marker too."""
     thing, best = family.head, chosen[0].head
     together = len(np.intersect1d(thing.seen, best.seen)) / max(len(thing.seen), len(best.seen))
-    if (
-        thing.motion.extent < _LEAST_TRAVEL * best.motion.extent
-        or together < 0.4
-        or thing.motion.clarity < 0.8
-    ):
+    if thing.motion.extent < _LEAST_TRAVEL * best.motion.extent or together < 0.4 or not thing.is_smooth(0.8):
         return False
     if family.looks >= CONVINCING / 2 and any(is_jointed(thing, each.head) for each in chosen):
         return True
@@ -170,7 +168,7 @@ def _is_rival(other: Family, chosen: Sequence[Family]) -> bool:
 
 
 def _weakness(chosen: Sequence[Family]) -> str | None:
-    if any(family.head.motion.clarity < 0.5 for family in chosen):
+    if not all(family.head.is_smooth(0.5) for family in chosen):
         return "its track is too rough to be sure of"
     best = chosen[0]
     if best.looks >= CONVINCING:

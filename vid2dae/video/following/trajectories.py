@@ -12,7 +12,7 @@ import numpy as np
 from vid2dae.series import Array, Indices, Mask
 from vid2dae.video.finding.background import LEAST_CHANGE, Scene
 from vid2dae.video.finding.bodies import Body
-from vid2dae.video.finding.choice import CONVINCING, Target
+from vid2dae.video.finding.choice import CLEAR, CONVINCING, Target
 from vid2dae.video.following.cleaning import even_times, partly_hidden, repeated_frames
 from vid2dae.video.following.motion import Motion
 from vid2dae.video.following.passes import Followed
@@ -84,7 +84,11 @@ class Trajectory:
         """Whether no other way of seeing it is worth a pass."""
         there = self.at_samples[self.target.thing.sample, 0]
         complete = len(self.seen) >= 0.75 * (np.ptp(self.seen) + 1) and np.isfinite(there).mean() > 0.75
-        return bool(complete and self.motion.clarity > 0.95)
+        return bool(complete) and self.is_smooth(0.95)
+
+    def is_smooth(self, clarity: float) -> bool:
+        """Whether it has this clarity. A clear blob's jitter is mostly motion too fast for the frame rate."""
+        return self.motion.clarity >= (clarity / 4 if self.target.looks >= CLEAR else clarity)
 
     @property
     def has_had_its_turn(self) -> bool:
