@@ -42,12 +42,14 @@ class Motion:
         extent: the size of the region that a typical unbroken run of it covers.
         jitter: the root mean square error of a position, judged by its neighbours.
         lawfulness: from 0 to 1.
+        distance: how far it goes in all, without its jitter.
     """
 
     moving: int = 0
     extent: float = 0.0
     jitter: float = math.inf
     lawfulness: float = 0.0
+    distance: float = 0.0
 
     @classmethod
     def of(cls, t: Array, xy: Array) -> Motion:
@@ -71,7 +73,8 @@ class Motion:
             _off_circle(xy[moving]) / _OFF_CIRCLE,
         )
         lawfulness = 1 / (1 + misfit**2)
-        return cls(int(moving.sum()), extent, jitter, lawfulness)
+        distance = float(np.nansum(np.hypot(*(_shifted(t, xy, run, stride) - xy)[moving].T))) * step / stride
+        return cls(int(moving.sum()), extent, jitter, lawfulness, max(distance, extent))
 
     @property
     def clarity(self) -> float:

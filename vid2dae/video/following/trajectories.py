@@ -66,6 +66,7 @@ class Trajectory:
         reach = motion.extent / math.hypot(*self.scene.background.shape[:2])
         return (
             math.sqrt(self.target.looks * motion.moving)
+            * motion.distance**0.25  # a slow drift fits any law
             * motion.clarity
             * (0.15 + motion.lawfulness)
             * reach
