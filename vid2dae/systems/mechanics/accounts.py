@@ -122,7 +122,7 @@ class Accountant:
                 and best.share > (0.5 if best.rig.swings else 0.97)
             ):
                 is_whole = best.verdict.fit.mesh.run[-1] == 0 or best.rig.is_chain or best.floor
-                if is_whole or best.miss < 2 * _TIGHT:
+                if is_whole or best.miss < _TIGHT * (2 if best.verdict.fit.mesh.run[-1] < 3 else 1):
                     break
         return best
 

@@ -112,7 +112,10 @@ def _polar(series: TimeSeries, marker: Marker) -> Polar | None:
     table = np.column_stack([(path.values - middle) / size, *(forms[f"{name}_ddot"] for name in marker)])
     if len(table := _known(table)) < 30:
         return None
-    x, y, ax, ay = table.T
+    # Noise in the accelerations would bias the centre, so take their part that depends on the place.
+    x, y = table.T[:2]
+    places = np.polynomial.polynomial.polyvander2d(x, y, (3, 3))
+    ax, ay = (places @ np.linalg.lstsq(places, table[:, 2:])[0]).T
     torque = x * ay - y * ax
     designs = [np.c_[ay, -ax], np.c_[ay, -ax, -y, x, np.ones(len(x))]]
     central, heavy = (np.linalg.lstsq(design, torque)[0] for design in designs)
