@@ -25,7 +25,8 @@ def chosen_names(model: Model) -> tuple[list[str], str]:
         first_of_order = {m.order: m.variable.removeprefix("phi") for m in reversed(model.dynamics)}
         nodes = [first_of_order[order] for order in (2, 1) if order in first_of_order]
         names = [kind + node for node in nodes for kind in ("phi", "omega", "P") if kind + node in known]
-        bus = next((name[1:] for name in known if name[0] == "V" and name[1:] not in nodes), None)
+        swinging = {quantity.of for quantity in model.quantities if quantity.name == "H"}
+        bus = next((name[1:] for name in known if name[0] == "V" and f"phi{name[1:]}" not in swinging), None)
         names += [kind + bus for kind in ("phi", "V", "P")] if bus and len(nodes) < 2 else []
         if names:
             return names, "One node of each kind."

@@ -10,11 +10,10 @@ import numpy as np
 from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.joint import Balances, Fit, Flow
 from vid2dae.systems.grid.moves import SMALL, Survey, fresh_start, hops, settle, survey, with_losses
-from vid2dae.systems.grid.odds import CLEAR, NEARLY, SURE, by_chance, misfit_cost, price
+from vid2dae.systems.grid.odds import CLEAR, NEARLY, SURE, WIDESPREAD, by_chance, misfit_cost, price
 from vid2dae.systems.grid.proposals import Proposals
 
 _OTHER_PRICE = 2.0  # of a loss or a constant, which is not picked among many
-_WIDESPREAD = 0.1  # with this share of the nodes unresolved, the joint fit may be wrong anywhere
 _FAIR_START = 0.5  # proposals are not worth starting from unless this share of their balances holds
 _CONTAGION = 2  # lines over which a wrong guess at one node can mislead the joint fit
 
@@ -115,7 +114,7 @@ def _spread(topology: Topology, proposals: Proposals) -> Mask:
     unresolved = topology.unresolved
     apart = hops(topology.lines, len(unresolved))
     near = (apart[:, unresolved] <= _CONTAGION).any(axis=1)
-    near |= topology.failing.any() or unresolved.mean() > _WIDESPREAD
+    near |= topology.failing.any() or unresolved.mean() > WIDESPREAD
     return unresolved | (near & (apart[:, ~proposals.confirms(topology.lines)] <= 1).any(axis=1))
 
 

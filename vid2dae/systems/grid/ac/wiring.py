@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -28,7 +29,7 @@ from vid2dae.systems.grid.ac.search import (
 from vid2dae.systems.grid.ac.snapshots import Signal
 from vid2dae.systems.grid.joint import Flow
 from vid2dae.systems.grid.moves import ROUNDS, hops
-from vid2dae.systems.grid.odds import CLEAR, HIDDEN, SURE, by_chance, price
+from vid2dae.systems.grid.odds import CLEAR, HIDDEN, SURE, WIDESPREAD, by_chance, price
 
 
 @dataclass(frozen=True)
@@ -166,7 +167,8 @@ def _contested(fit: Network) -> tuple[Network, dict[Flow, Rival]]:
     """The best network without each line or shunt in turn. If that is better, it takes over.
 
     Most lines are needed however many others there are. A network with more lines can do without some, and
-    then its price decides. But if that is so of most lines, the data cannot tell sparse networks apart.
+    then its price decides. But if that is so of most lines, or leaves many in doubt, the data cannot tell
+    sparse networks apart.
     """
     found: dict[Flow, Rival] = {}
     for attempt in range(ROUNDS):
@@ -190,8 +192,10 @@ def _contested(fit: Network) -> tuple[Network, dict[Flow, Rival]]:
             break
         # A small change elsewhere does not bring back a rival that was far behind.
         found = {flow: each for flow, each in found.items() if each.behind > CLEAR * SURE and not each.pruned}
-    if not settled:
-        kept = indispensable(fit, fit.lines.intersection(contested).difference(spare))
+    lines = fit.lines.intersection(contested)
+    firm = {line for line in lines if found[line].behind >= SURE}
+    if not settled or len(lines - firm) > WIDESPREAD * len(lines):
+        kept = indispensable(fit, firm)
         found = {flow: replace(each, decisive=flow in kept) for flow, each in found.items()}
     return fit, found
 
@@ -208,18 +212,17 @@ def _judged(fit: Network, rivals: Mapping[Flow, Rival], nodes: Sequence[int]) ->
     worth = min(count / fit.size, 1) if excess else 1.0
     found = {flow: replace(each, behind=each.behind * worth) for flow, each in rivals.items()}
     close = {flow: each for flow, each in found.items() if each.behind < SURE or not each.decisive}
-    errors = np.sqrt(np.abs(np.diag(inverse(fit.gram))) * fit.scatter / worth)
-    firm = {
-        flow
-        for flow, value, error in zip(fit.flows, fit.values, errors, strict=True)
-        if value > CLEAR * error
-    }
-    sure = (fit.lines & firm & found.keys()).difference(
-        close, *(each.without for each in close.values() if each.pruned)
-    )
-    # A shunt conductance too small to earn its place could still move the lines, so the errors allow for all.
+    # A shunt conductance too small to earn its place could still move a line, or pass for a weak one.
     free = widened(fit, (Flow(i, i) for i in np.flatnonzero(fit.heeded).tolist())).fitted(signed=False)
     covariance = inverse(free.gram) * free.scatter / worth
+    # The voltage across a line that is too stiff is lost in the noise, whatever its error seems to be.
+    voltage_noise = np.sqrt(np.diag(fit.signal.covariance)[: 2 * count].mean())
+    stiffest = np.abs(fit.signal.data[2 * count :]).max() / (CLEAR * voltage_noise)
+    least = CLEAR * np.sqrt(np.abs(np.diag(covariance)))
+    firm = set(compress(free.flows, (least < free.values) & (free.values < stiffest)))
+    sure = (fit.lines & firm & found.keys()).difference(
+        close, *(r.without for r in close.values() if r.pruned)
+    )
 
     undisturbed = fit.signal.passive & fit.heeded
     absent = pairs(fit.open_pairs & nearby(fit.signal) & ~_reach(fit, undisturbed))
