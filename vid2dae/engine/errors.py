@@ -135,7 +135,7 @@ def covariance(fit: Fit) -> Array:
     # What is left of the inverse is owed to the priors, or to a direction that nothing fixes.
     unfixed = bread - bread @ gram[:-1, :-1] @ bread
     result = sampling * np.outer(widening, widening) + unfixed * fit.samples.inflation
-    if (shaping := linear.gain.any(axis=0)).any():
+    if (shaping := linear.shaping).any():
         # An instrument's pattern that looks like the observation map's own leaves no residual. It is taken
         # to be as large as each of the dozen patterns that do.
         pattern = white * fit.freedom * max(1 - _WHITE / fit.samples.inflation, 0) / CLUSTERS
@@ -178,7 +178,7 @@ def _wander(fit: Fit) -> Array:
     move = np.append(-inverse(whole[:-1, :-1]) @ whole[:-1, -1], 1)
     chance = _lingering(cut.seen[..., :-1], cut.seen @ move) * (move @ whole @ move) / fit.freedom
     size, variances = len(fit.estimates), np.zeros(len(fit.estimates))
-    for j in np.flatnonzero(~fit.linear.gain.any(axis=0)):
+    for j in np.flatnonzero(~fit.linear.shaping):
         # The others are fitted again too, since one of them may have been taking up the change.
         spread = np.repeat(np.eye(size + 1)[None], stretches, axis=0)
         spread = np.concatenate([np.zeros((stretches, size + 1, stretches)), spread], axis=2)

@@ -227,6 +227,7 @@ class Linear:
         seen: (n, k, p + 1) the weighted misses that no move of the states can take up.
         pushed: (m - 1, d, p + 1) likewise, the weighted defects.
         response: (m, d, p + 1) the move of the states that takes up the rest.
+        shaping: (p,) which parameters are in the observation map.
         gain: (d, p) how much each parameter magnifies each state in the observations, as a logarithm.
             The defects are magnified alike. Otherwise a longer arm would shrink them with its angle.
         gram, belief: (p + 1, p + 1) the products of those columns, and of the priors.
@@ -243,7 +244,8 @@ class Linear:
             self._weight = self._weight @ inverted(after)
         self._before, self._after, defects = (self._weight @ part for part in (before, after, defects))
         self._at, self._sight, misses = mesh.at, misses[..., :size], misses[..., size:]
-        self.gain = self._gain(fit, misses[:, : len(fit.system.observed), :-1])
+        self.shaping = np.any(misses[:, : len(fit.system.observed), :-1] != 0, axis=(0, 1))
+        self.gain = self._gain(fit)
         defects[..., :-1] += defects[..., -1:] * self.gain
         priors = fit.beliefs()[:, None] * np.c_[np.eye(len(fit.estimates)), fit.estimates]
         self.belief = priors.T @ priors
@@ -285,16 +287,20 @@ class Linear:
         flat = moments.reshape(-1, moments.shape[2])
         return lapack.dpbtrs(self._factor, flat, lower=True)[0].reshape(moments.shape)
 
-    def _gain(self, fit: Fit, slopes: Array) -> Array:
-        gain, states = np.zeros((len(fit.scale), slopes.shape[2])), fit.system.states
-        if not slopes.any():
-            return gain
-        weight, path = fit.samples.weight[..., None], fit.path
-        slopes = slopes - weight * np.sum(slopes * weight, axis=0) / np.sum(weight**2, axis=0).clip(1e-300)
-        motions = (self._sight[:, : weight.shape[1]] * (path - path.mean(axis=0))[:, None]).reshape(
-            -1, len(states)
-        )
-        gain = np.nan_to_num(inverse(motions.T @ motions) @ (motions.T @ slopes.reshape(len(motions), -1)))
+    def _gain(self, fit: Fit) -> Array:
+        states, count = fit.system.states, len(fit.system.observed)
+        if not self.shaping.any():
+            return np.zeros((len(states), len(self.shaping)))
+        rows = slice(None, None, len(fit.samples) // 150 + 1)
+        nudges = np.vstack([np.zeros(len(states)), np.diag(1e-3 * fit.scale)])
+        points = (fit.path[rows] + nudges[:, None]).reshape(-1, len(states))
+        context = {key: np.tile(v[rows], len(nudges)) if np.ndim(v) else v for key, v in fit.context.items()}
+        seen = fit.system.field.seen(points, fit.estimates, context, slopes=True)[:, :count]
+        seen = seen.reshape(len(nudges), -1, *seen.shape[1:]) * fit.samples.weight[rows, :, None]
+        changes = (seen[1:] - seen[0]).reshape(len(states), -1, seen.shape[-1])
+        sight = changes[..., -1]
+        gain = np.einsum("jn,jnp->jp", sight, changes[..., len(states) : -1])
+        gain = np.nan_to_num(gain / np.sum(sight**2, axis=1, keepdims=True))
         for j in (j for j, name in enumerate(states) if name not in fit.system.dynamics):
             gain[j] = gain[j - 1]
         return gain

@@ -13,6 +13,9 @@ ITERATIONS = 25
 _SETTLED = 0.02
 # The rule's error in one interval, as a share of the noise. It adds up over hundreds of intervals.
 _ACCURACY = 0.005
+# The states' scales follow the observation map's gain to first order. Once they have moved by this
+# logarithm they are measured anew, or a fit could loosen its equations by that order's error.
+_REGAUGE = 0.2
 # Nodes that may be added between the samples, beyond one for every two.
 _SPARE_NODES = 2000
 
@@ -59,7 +62,7 @@ def simulated(fit: Fit, starts: Mask) -> Fit | None:
 
 
 def _descend(fit: Fit, iterations: int) -> Fit:
-    damping = 0.0
+    damping, gauged = 0.0, fit
     for iteration in range(iterations):
         linear = fit.linear
         if not np.isfinite(linear.chi_square):
@@ -79,6 +82,11 @@ def _descend(fit: Fit, iterations: int) -> Fit:
         else:
             return _marked(fit, move @ gram @ move > 0.98 * linear.chi_square)
         fit, damping = trial, damping / 30 if damping > 1e-8 else 0.0
+        if np.abs(np.log(fit.scale / gauged.scale)).max() > _REGAUGE:
+            if not (fit := fit.rescaled()).linear.chi_square < 2 * gauged.linear.chi_square:
+                return _marked(gauged, False)
+            gauged = fit
+            continue
         # A fit that still crawls after many steps is in a flat valley, where any point is as good.
         if linear.chi_square - chi_square < enough * (1 + iteration**2 / 4):
             return _marked(fit, True)

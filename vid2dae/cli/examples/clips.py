@@ -1,4 +1,4 @@
-"""`vid2dae example pendulum|double-pendulum|spring`: rendered clips whose equations are known."""
+"""`vid2dae example pendulum|double-pendulum|spring|driven|bouncing`: rendered clips whose equations are known."""
 
 from __future__ import annotations
 
@@ -89,6 +89,39 @@ def spring(stiffness: float, damping: float, **filming: Any) -> None:
     _film("spring", lambda t: stretch(t)[..., None] * (0, 1) + (x, y), (x, 0.0), [_BLUE], truth, **filming)
 
 
+@click.command()
+@_number("--stiffness", 0.1, 400, 30.0, "K/M", "Spring constant over mass, in 1/s².")
+@_number("--damping", 0.01, 20, 0.4, "C", "Viscous damping, in 1/s.")
+@_number("--drive", 0.1, 30, 8.0, "RAD/S", "The angular frequency of the drive.")
+@_filming_options
+def driven(stiffness: float, damping: float, drive: float, **filming: Any) -> None:
+    """A clip of a mass on a spring that a sinusoid drives from rest."""
+    from vid2dae.systems.mechanics import example_motions
+
+    x, y = 478.2, 290.5
+    force = round(90 * math.hypot(stiffness - drive**2, damping * drive), 1)  # for a steady swing of 90 px
+    stretch = example_motions.driven(stiffness, damping, force, drive, filming["seconds"])
+    truth = f"y'' = -{stiffness:g} (y - {y}) - {damping:g} y' + {force:g} cos({drive:g} t), along x = {x}"
+    _film("driven", lambda t: stretch(t)[..., None] * (0, 1) + (x, y), (x, 0.0), [_BLUE], truth, **filming)
+
+
+@click.command()
+@_number("--restitution", 0.3, 1, 0.88, "E", "The share of its speed that the ball keeps at a bounce.")
+@_filming_options
+def bouncing(restitution: float, **filming: Any) -> None:
+    """A clip of a ball that bounces across a floor."""
+    from vid2dae.systems.mechanics import example_motions
+
+    gravity, floor, pace = 900.0, 490.0, 820 / filming["seconds"]
+    height = example_motions.bouncing(gravity, 420.0, restitution)
+    truth = f"y'' = {gravity:g}, with restitution {restitution:g} at y = {floor:g}"
+
+    def positions(t: Array) -> Array:
+        return (height(t) * (0, -1) + t[:, None] * (pace, 0) + (70, floor))[:, None]
+
+    _film("bouncing", positions, None, [_RED], truth, **filming)
+
+
 def _chain(
     angles: Callable[[Array], Array], pivot: tuple[float, float], lengths: Sequence[float]
 ) -> Callable[[Array], Array]:
@@ -105,7 +138,7 @@ def _chain(
 def _film(
     name: str,
     positions: Callable[[Array], Array],
-    pivot: tuple[float, float],
+    pivot: tuple[float, float] | None,
     colours: Sequence[Sequence[int]],
     truth: str,
     output: Path | None,
@@ -120,4 +153,4 @@ def _film(
     suggest("discover", path)
 
 
-COMMANDS: list[click.Command] = [pendulum, double_pendulum, spring]
+COMMANDS: list[click.Command] = [pendulum, double_pendulum, spring, driven, bouncing]

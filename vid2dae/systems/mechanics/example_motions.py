@@ -32,6 +32,26 @@ def spring(stiffness: float, damping: float, stretch: float, seconds: float) -> 
     return _released(lambda q, v: -stiffness * q - damping * v, [stretch], seconds)
 
 
+def driven(stiffness: float, damping: float, force: float, frequency: float, seconds: float) -> Motion:
+    """s'' = -stiffness s - damping s' + force cos(frequency t), from rest. The drive is a second spring."""
+    pull = np.array([[-stiffness, force], [0, -(frequency**2)]])
+    both = _released(lambda q, v: pull @ q - v * (damping, 0), [0, 1], seconds)
+    return lambda t: both(t)[:, :1]
+
+
+def bouncing(gravity: float, height: float, restitution: float) -> Motion:
+    """The height of a ball that is dropped on a floor."""
+    speeds = np.sqrt(2 * gravity * height) * restitution ** np.arange(2000)
+    takeoffs = np.r_[0, np.cumsum(2 * speeds[:-1] / gravity)] - speeds[0] / gravity
+
+    def motion(t: Array) -> Array:
+        flight = np.searchsorted(takeoffs, t, side="right") - 1
+        since = t - takeoffs[flight]
+        return np.maximum(since * (speeds[flight] - gravity * since / 2), 0)[:, None]
+
+    return motion
+
+
 def _released(
     acceleration: Callable[[Array, Array], Array], start: Sequence[float], seconds: float
 ) -> Motion:

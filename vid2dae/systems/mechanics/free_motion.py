@@ -12,7 +12,7 @@ from scipy import ndimage
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
-from vid2dae.engine.score import behind
+from vid2dae.engine.score import price
 from vid2dae.engine.solver import solve
 from vid2dae.expr.terms import ONE, Term, cos, sin, variable
 from vid2dae.prepare.noise import estimate_noise
@@ -68,10 +68,9 @@ def tidied(fit: Fit, split: bool) -> tuple[Fit, Mask]:
         if not jolts.any():
             break
         cut = solve(fit.on(np.ones(len(run), bool), run + np.r_[0, np.cumsum(jolts)]))
-        if not (
-            behind(fit, cut) > _JOLT_PRICE * jolts.sum()
-            and cut.linear.chi_square < 0.8 * fit.linear.chi_square
-        ):
+        # The sharpness of a jolt is evidence of its own, so the samples count in full here.
+        gain = np.log(fit.linear.chi_square / cut.linear.chi_square)
+        if not (gain > 0.3 and gain * cut.freedom > price(cut) - price(fit) + _JOLT_PRICE * jolts.sum()):
             break
         fit, kept[kept.copy()] = _trimmed(cut)
     return fit, kept
