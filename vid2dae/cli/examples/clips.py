@@ -1,4 +1,4 @@
-"""`vid2dae example pendulum|double-pendulum|spring|driven|bouncing`: rendered clips whose equations are known."""
+"""The examples that are rendered clips, whose equations are known."""
 
 from __future__ import annotations
 

@@ -163,9 +163,10 @@ class Accountant:
                 fit, kept = tidied(solve(errors.reweighted(fit)), split=rig.swings and not rig.is_chain)
                 rows, fit = rows[kept], with_local_trust(fit) if rig.is_chain else fit
             longest = fit.memory * CHAIN_MEMORY[1] / CHAIN_MEMORY[0] if rig.is_chain else np.inf
-            fits.append(
-                (rig, settle(fit, _TIGHT if rig.is_chain else NEAR, self.options.method == "auto", longest))
-            )
+            fit = settle(fit, _TIGHT if rig.is_chain else NEAR, self.options.method == "auto", longest)
+            if fits and _is_excuse(rig, fit):
+                continue
+            fits.append((rig, fit))
             order = contest([fit for _, fit in fits])
             fits = [fits[place] for place, _ in order]
         if not fits:
@@ -267,6 +268,19 @@ def _apart_from_columns(rig: Rig, ranking: list[Ranked], taken: Sequence[str]) -
 
 def _miss(fit: Fit) -> float:
     return float(beyond_noise(fit, fit.residual).max()) if np.isfinite(fit.linear.chi_square) else np.inf
+
+
+def _is_excuse(rig: Rig, fit: Fit) -> bool:
+    """Whether an unseen cause may only mimic a wandering swing, as it leaves much of the miss.
+
+    A second angle can, and so can a drive near resonance.
+    """
+    if isinstance(rig.joints[0], String):
+        return _miss(fit) > NEAR
+    if "drive" not in fit.system.chosen or _miss(fit) < _TIGHT:
+        return False
+    stiffness = -np.median(fit.rates(fit.states, slopes=True)[:, 1, 0])
+    return bool(abs(stiffness / fit["drive frequency"] ** 2 - 1) < 0.25)
 
 
 def _better(old: Account, new: Account) -> Account:

@@ -58,7 +58,7 @@ def find_floor(fit: Fit) -> Floor | None:
     grip = float(np.clip(np.sum(before * after) / (np.sum(before**2) or 1), 0, 1.05))
     reset = grip * np.eye(len(names)) - (grip + restitution) * np.outer(normal, normal)
     event = Event(
-        float(levels.mean()) - total(k * Name(name) for k, name in zip(normal.tolist(), names, strict=True)),
+        float(levels.mean()) + total(-k * Name(name) for k, name in zip(normal.tolist(), names, strict=True)),
         {
             f"{name}_dot": total(k * speed(other) for k, other in zip(row, names, strict=True))
             for name, row in zip(names, reset.tolist(), strict=True)
