@@ -78,7 +78,7 @@ def named(kind: str, fit: Fit) -> str:
 
 
 def _precursors(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:
-    """A store that turns into a state which rises: by itself, as a dose does, or as that feeds on it."""
+    """A store that turns into a state which rises: by itself, through an enzyme, or as that feeds on it."""
     name, run, starts = (
         named("precursor", fit),
         fit.samples.series.run,
@@ -93,6 +93,11 @@ def _precursors(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_S
         sink = {term(_linear(state), state): -loss} if loss else {}
         for k in np.array(_PACES) / elapsed.max():
             yield _Sketch(name, peaks[run] * np.exp(-k * elapsed), {_step(name, state): k, **sink})
+        left = peaks[run] - x
+        for law in () if loss else members(MICHAELIS_MENTEN, {name: left}):
+            enzyme = Flow(law, ((name, -1), (state, 1)))
+            vmax = scheme_of(fit).frame.paces[state]
+            yield _Sketch(name, left, {enzyme: vmax}, inner={enzyme.inner("Km"): left.mean()})
         if (x[starts] > 0).all():
             exposure = np.cumsum(x * np.diff(elapsed, prepend=0).clip(0))
             exposure -= exposure[starts][run]
