@@ -8,7 +8,9 @@ from scipy.integrate import solve_ivp
 
 import vid2dae
 from vid2dae.engine.score import CLOSE
+from vid2dae.series import TimeSeries
 from vid2dae.systems.first_order import laws, offers
+from vid2dae.systems.first_order.record import Record
 
 pytestmark = pytest.mark.filterwarnings("ignore::vid2dae.errors.Vid2daeWarning")
 
@@ -153,3 +155,12 @@ def test_curves_that_fall_at_a_pace_of_their_own_are_not_ok(seed):
     ]
     table = pd.concat(runs)
     assert vid2dae.discover(table.assign(A=table.A + 0.01 * rng.normal(size=len(table)))).status != "ok"
+
+
+def test_a_long_clean_record_keeps_the_rows_of_its_fast_start():
+    t = np.linspace(0, 100, 60_000)
+    series = TimeSeries(t, np.exp(-20 * t)[:, None], ("A",), np.zeros(len(t), np.intp))
+    kept = Record(series, np.full((len(t), 1), 1e-9), series.select([]), [], []).thinned().series.t
+    assert len(kept) < 7000
+    assert kept[-1] == approx(100, abs=0.1)
+    assert np.diff(kept[kept < 0.1]).max() == approx(t[1])

@@ -94,7 +94,7 @@ class Record:
         return {name: float(np.abs(np.diff(x)[within] / steps).max()) or 1.0 for name, x in self.path.items()}
 
     def thinned(self) -> Record:
-        """An even subset of the rows, if there are too many."""
+        """A subset of the rows, if there are too many: closer together where clean data change fast."""
         series, share = self.series, MOST_VALUES / self.series.values.size
         if share >= 1:
             return self
@@ -104,7 +104,14 @@ class Record:
             swings = int(np.count_nonzero(np.diff(np.sign(far)))) - 2 * (series.run_count - 1)
             stride = min(stride, 2 * len(x) // (PER_CYCLE * max(swings, 1)))
         stride, place = max(stride, 1), self.samples.place
-        return self.rows((place % stride == 0) & (place < max(share * stride * self.samples.longest, SHORT)))
+        # Skipping a fast change in clean data leaves an error of integration that would pass for a term.
+        is_clean = np.median(self.noise, axis=0) < LEAST_NOISE * self.samples.spread
+        changes = np.nan_to_num(np.diff(series.values, axis=0, prepend=np.nan)) / self.samples.spread
+        moves = np.abs(changes * is_clean).max(axis=1) * (place > 0)
+        worth = np.cumsum((1 + moves / moves.mean()) / 2 if moves.any() else np.ones(len(place)))
+        keep = np.diff((worth - worth[np.arange(len(place)) - place]) // stride, prepend=-1) > 0
+        is_early = place < max(share * stride * self.samples.longest, SHORT)
+        return self.rows((keep | (place == 0) | (stride == 1)) & is_early)
 
 
 def clean(series: TimeSeries) -> tuple[TimeSeries, Array, int]:
