@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from vid2dae.errors import InputError
-from vid2dae.prepare.noise import estimate_noise, resolve_noise
+from vid2dae.prepare.noise import estimate_noise, is_random_walk, resolve_noise
 from vid2dae.series import TimeSeries
 from vid2dae.sodas.smoothing import smooth
 
@@ -53,3 +53,18 @@ def test_smoothing_gives_a_sine_and_its_cosine(kind):
 
 def test_clean_samples_are_not_smoothed():
     assert smooth(series(np.sin(5 * T)))["x"] == pytest.approx(np.sin(5 * T), abs=1e-9)
+
+
+def test_only_a_random_walk_is_taken_for_one():
+    rng, t = np.random.default_rng(0), np.arange(600.0)
+
+    def is_walk(values):
+        return is_random_walk(TimeSeries(t, values[:, None], ("x",), np.zeros(600, np.intp)))
+
+    assert is_walk(rng.normal(size=600).cumsum())
+    waves = [
+        np.sin(t / width) + level * rng.normal(size=600)
+        for width in (1, 4, 20, 80)
+        for level in (0, 0.03, 0.1, 0.3)
+    ]
+    assert not any(map(is_walk, waves))

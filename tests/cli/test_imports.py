@@ -25,7 +25,7 @@ MAY_IMPORT = {
     "model": {"tables", "expr", "prepare"},
     "systems": {"expr", "prepare", "sodas", "engine", "model"},
     "report": {"expr", "model"},
-    "discovery": {"video", "tables", "expr", "systems", "model"},
+    "discovery": {"video", "tables", "expr", "prepare", "systems", "model"},
     "cli": {"video", "tables", "expr", "systems", "model", "report", "discovery"},
     **{name: set() for name in COMMON},
 }

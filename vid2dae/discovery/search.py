@@ -18,6 +18,7 @@ from vid2dae.discovery.request import FitRequest, Request
 from vid2dae.discovery.spelling import search_options
 from vid2dae.errors import InputError
 from vid2dae.model import Model
+from vid2dae.prepare.noise import is_random_walk
 from vid2dae.series import TimeSeries
 from vid2dae.systems.options import Options
 from vid2dae.video import is_video
@@ -69,7 +70,11 @@ def _discovered(inputs: Measured, request: Request) -> Model:
     stated = request.stated_system()
     system = stated or systems.recognise(inputs.series, options)
     model = _discover(system, inputs.series, options)
-    if system == "mechanics" and model.status != "ok" and not stated and not inputs.tracks:
+    if (
+        system == "mechanics"
+        and model.status != "ok"
+        and not (stated or inputs.tracks or is_random_walk(inputs.series))
+    ):
         with suppress(InputError):  # a table's x and y may be predator and prey, and not a marker
             other = _discover("generic", inputs.series, options)
             model = other if other.status == "ok" else model

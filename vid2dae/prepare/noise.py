@@ -66,6 +66,21 @@ def resolve_noise(series: TimeSeries, noise: float | Mapping[str, float] | Array
     return np.fmax(levels, RESOLUTION * np.where(size > 0, size, 1.0))
 
 
+def is_random_walk(series: TimeSeries) -> bool:
+    """Whether each column's mean square change doubles with the lag, from 1 to 16 samples.
+
+    That of a differential equation's solution grows fourfold, and that of noise not at all.
+    """
+    squares = []
+    for lag in (1, 2, 4, 8, 16):
+        steps = (series.values[lag:] - series.values[:-lag])[series.run[lag:] == series.run[:-lag]]
+        if len(steps := steps[np.isfinite(steps).all(axis=1)]) < 100:
+            return False
+        squares.append(np.median(steps**2, axis=0))
+    growth = np.diff(np.log2(np.maximum(squares, 1e-300)), axis=0)
+    return bool(np.all(np.abs(growth - 1) < 0.7) and np.all(np.abs(growth.mean(axis=0) - 1) < 0.3))
+
+
 def differences(t: Array, x: Array, order: int, stride: int = 1) -> Array:
     """Divided differences of `order + 1` neighbours, scaled so that white noise keeps its size."""
     times = np.lib.stride_tricks.sliding_window_view(t, order + 1)[::stride].T

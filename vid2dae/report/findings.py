@@ -15,6 +15,8 @@ from vid2dae.model.reactions import scheme
 # More runs or values than this are summed up, not listed.
 MOST_LISTED = 6
 
+# A grid's lines come from a search of their own, which holds no data out.
+GRID_VERDICT = "the power balances and the swing equations hold to within the noise"
 VERDICTS = {
     "ok": "the equations predict data that they were not fitted to, and no quite different law does as well",
     "partial": "these are the best candidates, but they are not established",

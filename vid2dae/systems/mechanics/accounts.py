@@ -14,7 +14,7 @@ from vid2dae.engine.score import Ranked, contest, rank, select, settle
 from vid2dae.engine.solver import solve
 from vid2dae.engine.verdict import LOST, NEAR, Fault, Verdict, beyond_noise, judge
 from vid2dae.prepare.gaps import is_complete
-from vid2dae.prepare.noise import estimate_noise
+from vid2dae.prepare.noise import estimate_noise, is_random_walk
 from vid2dae.series import Indices, Mask, TimeSeries
 from vid2dae.systems.mechanics import offers
 from vid2dae.systems.mechanics.camera import DISTORTIONS
@@ -108,6 +108,8 @@ class Accountant:
             return Account(group, objection="nothing moves by more than its noise")
         if np.max(np.std(own.values[moving], axis=0) / np.median(estimate_noise(own), axis=0)) < 3:
             return Account(group, objection="the motion is hardly larger than the noise")
+        if is_random_walk(own):
+            return Account(group, objection="the path is as rough at every scale as a random walk")
         best = Account(group, objection="no stretch of the motion is smooth for long enough to test a law")
         tried: list[Indices] = []
         for labels in selections(self.series, group, thinned(own, moving)):
@@ -163,6 +165,8 @@ class Accountant:
                 fit, kept = tidied(solve(errors.reweighted(fit)), split=rig.swings and not rig.is_chain)
                 rows, fit = rows[kept], with_local_trust(fit) if rig.is_chain else fit
             longest = fit.memory * CHAIN_MEMORY[1] / CHAIN_MEMORY[0] if rig.is_chain else np.inf
+            if rig.is_chain and _miss(fit) > NEAR:  # chaos magnifies the miss, and would bend the terms to it
+                longest = fit.memory
             fit = settle(fit, _TIGHT if rig.is_chain else NEAR, self.options.method == "auto", longest)
             if fits and _is_excuse(rig, fit):
                 continue
@@ -319,7 +323,7 @@ def _objection(rig: Rig, fit: Fit, share: float) -> str:
 
 
 def _doubt(rig: Rig, verdict: Verdict) -> float:
-    """The relative error of the figure that a lab is after: the acceleration, or the worst stiffness."""
+    """The relative error of the figure that a lab is after: the acceleration, or the greatest stiffness."""
     fit, errors_ = verdict.fit, np.sqrt(np.diag(verdict.covariance))
     places = [
         fit.system.free.index(f.coefficient)
@@ -327,7 +331,9 @@ def _doubt(rig: Rig, verdict: Verdict) -> float:
         if f.kind in ("pull", "gravity", "spring") and f.coefficient in fit.system.free
     ]
     if rig.swings:
-        return float(np.max(errors_[places] / np.abs(fit.estimates[places]), initial=0))
+        springs = [j for j in places if not fit.system.free[j].startswith("pull")]
+        main = max(springs, key=lambda j: abs(fit.estimates[j]), default=None)
+        return 0.0 if main is None else float(errors_[main] / abs(fit.estimates[main]))
     slight = np.linalg.norm(fit.path[:, 1::2], axis=1).mean() / (fit.samples.step * fit.samples.longest)
     return float(
         np.linalg.norm(errors_[places]) / np.hypot(np.linalg.norm(fit.estimates[places]), slight / 2)
