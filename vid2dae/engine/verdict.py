@@ -110,12 +110,12 @@ def judge(ranking: Sequence[Ranked], near: float = NEAR) -> Verdict:
     return replace(verdict, fault=None)
 
 
-def beyond_noise(fit: Fit, residual: Array, noise: Array | None = None) -> Array:
+def beyond_noise(fit: Fit, residual: Array, noise: Array | None = None, local: bool = True) -> Array:
     """(k,) the RMS of a residual beyond the fit's rough part, as a share of each body's spread."""
     samples, known = fit.samples, np.isfinite(residual)
     fitted = np.count_nonzero(samples.weight) / fit.freedom - 1
     misses = []
-    for weights in (samples.weight**2, _local_weights(fit) ** 2):
+    for weights in [samples.weight**2] + ([_local_weights(fit) ** 2] if local else []):
         weight = weights * known
         squares = np.nansum(residual**2 * weight, axis=0) / weight.sum(axis=0).clip(1e-300)
         # Where a few values hold most of the noise, its mean square strays as if there were no others.

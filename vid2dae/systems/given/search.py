@@ -88,7 +88,9 @@ def whole_runs(fit: Fit) -> Fit:
     plain = replace(
         fit, samples=replace(fit.samples, noise=np.broadcast_to(levels, fit.residual.shape) * 1.0)
     )
-    is_excused = np.any(beyond_noise(plain, fit.residual) > beyond_noise(fit, fit.residual) + _GOOD)
+    is_excused = np.any(
+        beyond_noise(plain, fit.residual) > beyond_noise(fit, fit.residual, local=False) + _GOOD
+    )
     return solve(plain.rescaled()) if is_excused else fit
 
 
