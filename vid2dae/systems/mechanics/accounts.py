@@ -86,18 +86,23 @@ class Accountant:
         apart = [self._best(group) for group in groups]
         joints = [joint for group in groups for joint in group]
         is_mixed = len({joint.columns[0] in sum(self.linkage.markers, ()) for joint in joints}) > 1
+        # What passes for a drive on one body may be the pull of another, which is seen.
+        is_driven = any(a.verdict and "drive" in a.verdict.fit.system.chosen for a in apart)
         if (
             len(apart) < 2
             or is_mixed
             or any(j.anchor for j in joints)
-            or all(a.is_ok and a.miss < 2 * _TIGHT for a in apart)
+            or (not is_driven and all(a.is_ok and a.miss < 2 * _TIGHT for a in apart))
         ):
             return apart
         together = self._best(joints)
         is_coupled = together.verdict and any(
             "between" in name for name in together.verdict.fit.system.chosen
         )
-        is_better = not all(a.is_ok for a in apart) or together.miss < max(a.miss for a in apart) / 3
+        worst = max(a.miss for a in apart)
+        is_better = not all(a.is_ok for a in apart) or together.miss < (
+            max(worst, _TIGHT) if is_driven else worst / 3
+        )
         return [together] if together.is_ok and is_coupled and is_better else apart
 
     def _best(self, group: Sequence[Joint]) -> Account:
