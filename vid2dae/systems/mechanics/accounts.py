@@ -108,10 +108,11 @@ class Accountant:
     def _best(self, group: Sequence[Joint]) -> Account:
         columns = [name for joint in (*group, *self._riders(group)) for name in joint.columns]
         own = self.series.select(columns)
-        moving = is_complete(own.values) & ~standstill(own.t, own.run, own.values, estimate_noise(own))
+        noise = estimate_noise(own)
+        moving = is_complete(own.values) & ~standstill(own.t, own.run, own.values, noise)
         if moving.sum() < SHORTEST_RUN:
             return Account(group, objection="nothing moves by more than its noise")
-        if np.max(np.std(own.values[moving], axis=0) / np.median(estimate_noise(own), axis=0)) < 3:
+        if np.max(np.std(own.values[moving], axis=0) / np.median(noise, axis=0)) < 3:
             return Account(group, objection="the motion is hardly larger than the noise")
         if is_random_walk(own):
             return Account(group, objection="the path is as rough at every scale as a random walk")
