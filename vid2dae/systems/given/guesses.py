@@ -1,5 +1,6 @@
 """First guesses: many starts about the natural sizes, moved together until their rates match the data."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import combinations
@@ -162,10 +163,10 @@ class Guesser:
 
     def _like_rates(self) -> list[tuple[int, int]]:
         """The pairs of parameters in whose units the time has the same power, other than zero."""
-        faster = {name: size * np.e ** derivative_of(name)[1] for name, size in self._known.items()}
+        faster = {name: size * math.e ** derivative_of(name)[1] for name, size in self._known.items()}
         before, after = (
             self._natural(known, self._pace * factor, self._pace * factor)
-            for known, factor in ((self._known, 1), (faster | {"t": faster["t"] / np.e}, np.e))
+            for known, factor in ((self._known, 1), (faster | {"t": faster["t"] / math.e}, math.e))
         )
         powers = [round(np.log(after[name] / before[name])) for name in self._matching.system.parameters]
         return [(i, j) for i, j in combinations(range(len(powers)), 2) if powers[i] == powers[j] != 0]
