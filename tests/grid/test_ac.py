@@ -9,8 +9,8 @@ from vid2dae.cli.examples.grid import COMMANDS
 from vid2dae.errors import InputError
 from vid2dae.series import TimeSeries
 from vid2dae.systems.grid import ieee
-from vid2dae.systems.grid.ac.loads import find_loads
 from vid2dae.systems.grid.ac.machines import find_rotor
+from vid2dae.systems.grid.loads import find_loads
 
 pytestmark = pytest.mark.filterwarnings("ignore::vid2dae.errors.Vid2daeWarning")
 

@@ -1,102 +1,20 @@
-"""Checking a discovered grid: against its data, for synchrony, and against a MATPOWER case."""
+"""Checking a discovered grid: for synchrony, and against a MATPOWER case."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from vid2dae.model import Model
-from vid2dae.model.parts import Evidence, Line, Quantity, Run, Validation
-from vid2dae.model.simulation import Simulator
-from vid2dae.series import Array, TimeSeries
+from vid2dae.model.parts import Line
+from vid2dae.series import Array
 from vid2dae.systems.grid.case import Case
 from vid2dae.systems.grid.columns import listed
 from vid2dae.systems.grid.network import Grid
 from vid2dae.systems.grid.odds import HIDDEN
 from vid2dae.systems.grid.phasors import MEGAWATTS, Phasors
-from vid2dae.systems.grid.swing import SETTLING, Swing
-
-_SIMULATED_NODES = 250  # runs times nodes: about a second of simulation
-_FEWEST_SIMULATED = 3  # runs
-_MOST_STEPS = 20_000  # of the solver in one run; a right model needs under a thousand
-_MISS = 0.2  # of the phases' motion, that a simulation may leave beyond noise
-_NOISE_ALLOWANCE = 2.0  # in noise levels: the start is as noisy as the samples that it is compared with
-SHORTEST_RUN = 5  # samples; fewer say nothing of a simulation
-
-
-def runs(series: TimeSeries, swings: Sequence[Swing]) -> list[tuple[slice, Run]]:
-    """The rows and the start of each run, from its first time at which every state is known."""
-    generators = [swing for swing in swings if swing.order == 2]
-    unmeasured = [swing for swing in generators if swing.speed not in series.names]
-    states = [name for name in series.names if name.startswith("phi_")]
-    states += [swing.speed for swing in generators if swing not in unmeasured]
-    values, found = series.select(states).values, []
-    for run in series.runs():
-        complete = run.start + np.flatnonzero(np.isfinite(values[run]).all(axis=1))
-        complete = complete[complete >= run.start + SETTLING * bool(unmeasured)]
-        if len(complete) < SHORTEST_RUN:
-            continue
-        rows = slice(int(complete[0]), run.stop)
-        initial = dict(zip(states, values[rows.start].tolist(), strict=True))
-        initial |= {swing.speed: swing.start(series.rows(rows))[1] for swing in unmeasured}
-        start, end = series.t[[rows.start, rows.stop - 1]].tolist()
-        if np.isfinite(list(initial.values())).all():
-            found.append((rows, Run(start, end, initial, rows.stop - rows.start)))
-    return found
-
-
-class Piece(NamedTuple):
-    """Some rows to simulate, the model's run that they lie in, and the state at the first of them."""
-
-    rows: slice
-    run: int
-    initial: Mapping[str, float]
-
-
-def validated(model: Model, series: TimeSeries, noise: Array, pieces: Sequence[Piece]) -> tuple[Model, bool]:
-    """The model with a simulation of some of the pieces, and whether the phases follow it."""
-    simulator, values = Simulator(model), np.full(series.values.shape, np.nan)
-    phases = [j for j, name in enumerate(series.names) if name.startswith("phi_")]
-    count = min(len(pieces), max(_FEWEST_SIMULATED, _SIMULATED_NODES // len(phases)))
-    chosen = [pieces[k] for k in np.linspace(0, len(pieces) - 1, count).round().astype(int)]
-    squares, finished = np.zeros(3), True
-    for rows, run, initial in chosen:
-        path = simulator.run(series.t[rows], initial, run=run, most_steps=_MOST_STEPS)
-        finished &= path.failure is None
-        for j, name in enumerate(series.names):
-            values[rows, j] = path.columns.get(name, np.nan)
-        squares += _squares(*(table[rows, phases] for table in (series.values, values, noise)))
-    error, motion, white = np.sqrt(squares / sum(piece.rows.stop - piece.rows.start for piece in chosen))
-    horizon = max(float(np.ptp(series.t[piece.rows])) for piece in chosen)
-    follows = bool(finished and error <= np.hypot(_MISS * motion, _NOISE_ALLOWANCE * white))
-    reason = "The simulation does not follow the phases; check the units of time, phase and frequency."
-    return replace(
-        model,
-        validation=Validation(float(error), "rad", horizon, len(pieces) > 1),
-        evidence=Evidence(series, replace(series, values=values)),
-        quantities=model.quantities if follows else doubted(model.quantities),
-        warnings=(*model.warnings, *[reason] * (not follows)),
-    ), follows
-
-
-def doubted(quantities: Sequence[Quantity]) -> tuple[Quantity, ...]:
-    """The figures of equations that are in doubt."""
-    return tuple(replace(quantity, remark=quantity.remark or "doubtful") for quantity in quantities)
-
-
-def _squares(measured: Array, simulated: Array, noise: Array) -> Array:
-    """The error, motion and noise of the phases about their common turn, which is free to drift."""
-    complete = np.isfinite(measured + simulated).all(axis=1)
-    measured, simulated = (
-        x[complete] - x[complete].mean(axis=1, keepdims=True) for x in (measured, simulated)
-    )
-    parts = measured - simulated, measured - measured.mean(axis=0), noise[complete]
-    return len(noise) * np.array([np.mean(part**2) for part in parts])
 
 
 def synchrony(grid: Grid, phase: Array) -> str:

@@ -25,6 +25,7 @@ _SUDDEN, _QUIET = 2.5, 3
 # A kick could hide in a pause of more than this many usual steps.
 _LONGEST_PAUSE = 4.5
 _LONGEST_BRIDGE = 10  # samples
+SHORTEST_RUN = 5  # samples; fewer say nothing of a simulation
 
 
 @dataclass(frozen=True)
@@ -85,8 +86,11 @@ def find_events(series: TimeSeries, noise: Array) -> Events:
     return Events(replace(series, run=np.cumsum(starts) - 1), kicks, int(glitches.any(axis=1).sum()))
 
 
-def complete_rows(series: TimeSeries, noise: Array) -> tuple[TimeSeries, Array]:
-    """The rows with every column, and their noise, after bridging dropouts where a straight line will do."""
+def complete_columns(
+    series: TimeSeries, noise: Array, kinds: Sequence[str], nodes: Sequence[int]
+) -> tuple[TimeSeries, Array]:
+    """These columns and their noise, in the rows that have all. Dropouts are bridged where a line will do."""
+    series, noise = only(series, noise, [f"{kind}_{node}" for kind in kinds for node in nodes])
     values = series.values.copy()
     for run in series.runs():
         for j in np.flatnonzero(np.isnan(values[run]).any(axis=0)):

@@ -18,8 +18,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, optimize, sparse
 
+from vid2dae.engine.errors import inflation_of
+from vid2dae.engine.regression import stretches, widened
 from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.windows import Windows
+from vid2dae.systems.grid.odds import price
 
 _STEPS = 12  # of Newton's method, which usually needs three
 _SETTLED = 0.05  # a step of this many standard errors changes no decision
@@ -65,6 +68,7 @@ class Balances:
         self.phase_variance, self.power_variance = np.split(usual, [self.count])
         # How many samples of the usual noise each window is worth.
         self.worth = windows.sizes / np.mean(variances / usual, axis=1)
+        self.price = price(self.count, self.power.size)
         self.strongest = _STIFFEST * np.abs(self.power).max() / np.sqrt(self.phase_variance.mean())
         # Noise shrinks the mean of a phasor; this undoes that.
         self._phasors = [
@@ -138,6 +142,17 @@ class Fit:
     def covariance(self) -> Array:
         root = self._axes / self._shares.clip(_LEAST_SIGNAL)
         return self.scatter * root @ root.T
+
+    @cached_property
+    def inflation(self) -> float:
+        """Windows for each independent one."""
+        return inflation_of(self._pull * np.sqrt(self._weights[:, None] / np.diag(self._precision)))
+
+    @cached_property
+    def widened(self) -> Array:
+        """The covariance with errors that linger in time allowed for."""
+        pulls = np.add.reduceat(self._pulls(self._design), stretches(len(self._weights)))
+        return widened(self.covariance, pulls @ self._inverse, self.inflation)
 
     @property
     def stderr(self) -> Array:
@@ -267,8 +282,13 @@ class Fit:
         return _Design(self.data, flows, phasor[:, i] * phasor[:, j].conj())
 
     def _gradient(self, design: _Design) -> Array:
-        parts = [self._weights @ (value * (signs @ self._pull.T).T) for signs, value, _ in design.blocks]
-        return np.sum(parts, axis=0)
+        return self._pulls(design).sum(axis=0)
+
+    def _pulls(self, design: _Design) -> Array:
+        """(windows, flows) half the fall of χ² for a unit of each flow."""
+        return self._weights[:, None] * sum(
+            value * (signs @ self._pull.T).T for signs, value, _ in design.blocks
+        )
 
     def _grams(self, left: _Design, right: _Design) -> tuple[Array, Array]:
         """The weighted Gram matrix of two designs without, and with, the part that is noise."""

@@ -11,7 +11,7 @@ from scipy.sparse import csgraph
 
 from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.joint import Balances, Fit, Flow
-from vid2dae.systems.grid.odds import HIDDEN, price
+from vid2dae.systems.grid.odds import HIDDEN
 
 ROUNDS = 20  # each makes every change that does not touch another
 _CANDIDATES_PER_NODE = 25  # pairs tried in each round; all of them up to 51 nodes
@@ -47,7 +47,7 @@ def settle(data: Balances, flows: dict[Flow, float], *, lossy: bool) -> Survey:
     while True:
         fit = _pruned(Fit(data, with_losses(flows) if lossy else flows))
         found, flows = survey(fit), fit.by_flow()
-        moves = list(_apart(_moves(found, price(data.count))))
+        moves = list(_apart(_moves(found, data.price)))
         if not moves or tuple(fit.flows) in seen or len(seen) == ROUNDS:
             return found
         seen.add(tuple(fit.flows))
@@ -57,7 +57,7 @@ def settle(data: Balances, flows: dict[Flow, float], *, lossy: bool) -> Survey:
 
 def _pruned(fit: Fit) -> Fit:
     """Drop the weakest line, with its loss, while one is not worth its price. Refit when half are gone."""
-    needed = np.sqrt(price(fit.data.count))
+    needed = np.sqrt(fit.data.price)
     while True:
         place = {flow: k for k, flow in enumerate(fit.flows)}
         lines = [k for flow, k in place.items() if flow.is_line]

@@ -1,11 +1,9 @@
 """What a grid's lines must earn. Costs are those of the engine's score: -2 ln of a probability."""
 
-import numpy as np
 from scipy.special import chdtri
 
-from vid2dae.engine.score import CLOSE
+from vid2dae.engine.regression import term_price
 
-SURE = 10.0  # another network must be this far behind: 150 times less likely
 CLEAR = 5.0  # standard errors that chance does not reach
 HIDDEN = 3.0  # standard errors within which a value could hide
 SLACK = 1.25  # noise levels are estimates, so a residual's variance may be this much above its share
@@ -15,16 +13,11 @@ ALL_PAIRS = 60  # nodes up to which work and output may grow with the square of 
 _FALSE_ALARM = 1e-3  # how often any balance of a right network fails by chance
 
 
-def price(count: int) -> float:
-    """What a line must gain in a grid of `count` nodes: it pays for being picked among all pairs."""
-    return 2 * float(np.log(count * (count - 1) / 2)) + CLOSE
+def price(count: int, size: int) -> float:
+    """What a line must gain in a fit of `size` values at `count` nodes: it is picked among all pairs."""
+    return term_price(count * (count - 1) / 2, size)
 
 
 def by_chance(freedom: float, tests: int = 1) -> float:
     """The mean square, over the noise, that none of so many residuals of a right model exceeds."""
     return float(SLACK * chdtri(freedom, _FALSE_ALARM / tests) / freedom)
-
-
-def misfit_cost(chi_square: float, size: int) -> float:
-    """The cost of a residual of `size` values, with the noise free to be larger than it seems."""
-    return min(chi_square, size) + size * float(np.log(max(chi_square / size, 1)))

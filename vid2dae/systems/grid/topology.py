@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
-from vid2dae.series import Array, Mask
+from vid2dae.engine.regression import margin, misfit_cost
+from vid2dae.series import Mask
 from vid2dae.systems.grid.joint import Balances, Fit, Flow
 from vid2dae.systems.grid.moves import SMALL, Survey, fresh_start, hops, settle, survey, with_losses
-from vid2dae.systems.grid.odds import CLEAR, NEARLY, SURE, WIDESPREAD, by_chance, misfit_cost, price
+from vid2dae.systems.grid.odds import CLEAR, NEARLY, WIDESPREAD, by_chance
 from vid2dae.systems.grid.proposals import Proposals
+from vid2dae.systems.grid.wiring import Rival, ends, sharp_lines, weakest
 
 _OTHER_PRICE = 2.0  # of a loss or a constant, which is not picked among many
 _FAIR_START = 0.5  # proposals are not worth starting from unless this share of their balances holds
@@ -26,6 +29,7 @@ class Topology:
     failing: Mask  # by node: its balance misses by more than the noise
     unresolved: Mask  # by node: failing, or its set of lines could be another
     limit: float  # no line that was left out is stronger than this
+    rivals: tuple[Rival, ...] = ()
     inexact: float = 0.0  # the share of a power's variation that is left, if that is more than its noise
 
     @cached_property
@@ -42,7 +46,7 @@ class Topology:
         """Twice the negative log likelihood, with the noise's scale left free, plus the unknowns' price."""
         lines, others = len(self.lines), len(self.fit.flows) - len(self.lines)
         misfit = misfit_cost(self.fit.chi_square, self.fit.residual.size)
-        return misfit + price(len(self.failing)) * lines + _OTHER_PRICE * others
+        return misfit + self.fit.data.price * lines + _OTHER_PRICE * others
 
 
 def find_topology(data: Balances, proposals: Proposals, *, revise: bool) -> Topology:
@@ -104,9 +108,14 @@ def _better(first: Topology, second: Topology) -> Topology:
     """The likelier network. If the other comes close, the nodes at which they differ are unresolved."""
     best, other = sorted((first, second), key=lambda topology: topology.cost)
     # A rival that only adds lines has been judged already, as candidates.
-    if other.cost > best.cost + SURE or other.lines >= best.lines:
+    if other.lines >= best.lines:
         return best
-    return replace(best, unresolved=best.unresolved | _ends(best.lines ^ other.lines, len(best.failing)))
+    rival, count = (
+        Rival.of(best.lines, other.lines, (other.cost - best.cost) / best.fit.inflation),
+        len(best.failing),
+    )
+    differing = ends(best.lines ^ other.lines, count) & rival.is_close(count)
+    return replace(best, unresolved=best.unresolved | differing, rivals=(*best.rivals, rival))
 
 
 def _spread(topology: Topology, proposals: Proposals) -> Mask:
@@ -136,32 +145,34 @@ def _without_idle_losses(fit: Fit) -> Fit:
 
 
 def _judge(found: Survey) -> Topology:
-    """A node is resolved if its balance holds, each line is needed, and no line like them could hide."""
+    """A node is resolved if its balance holds, its lines are sharp and unrivalled, and none can hide."""
     fit = found.fit
     count, windows = fit.data.count, len(fit.data.worth)
     misfit = fit.misfit.reshape(-1, count).max(axis=0)
     failing = misfit > by_chance(windows, count)
     # A line that gives out more power than it takes in stands for something else, such as a meter's gain.
     scores = zip(fit.flows, fit.values / fit.stderr, strict=True)
-    failing |= _ends(frozenset(f for f, score in scores if f.loss and f.i != f.j and score < -CLEAR), count)
-    firm = (fit.values / fit.stderr > np.sqrt(price(count) + SURE)) & (found.margin > SURE)
-    open_ = {flow for flow, is_firm in zip(fit.flows, firm, strict=True) if flow.is_line and not is_firm}
-    weakest = _weakest(fit)
-    for candidate, ceiling, (cost, _) in zip(found.candidates, found.ceiling, found.rival, strict=True):
-        if ceiling > min(weakest[candidate.i], weakest[candidate.j]) or cost < SURE:
-            open_.add(candidate)
-    unresolved = failing | np.isinf(weakest) | _ends(frozenset(open_), count)
-    return Topology(fit, failing, unresolved, float(found.ceiling.max(initial=0.0)))
-
-
-def _ends(flows: frozenset[Flow], count: int) -> Mask:
-    return np.isin(np.arange(count), [node for flow in flows for node in (flow.i, flow.j)])
-
-
-def _weakest(fit: Fit) -> Array:
-    """The weakest line at each node; infinite where there is none."""
-    weakest = np.full(fit.data.count, np.inf)
-    for flow, value in fit.by_flow().items():
-        if flow.is_line:
-            weakest[[flow.i, flow.j]] = np.minimum(weakest[[flow.i, flow.j]], value)
-    return weakest
+    failing |= ends(
+        (flow for flow, score in scores if flow.loss and flow.i != flow.j and score < -CLEAR), count
+    )
+    lines = {flow: value for flow, value in fit.by_flow().items() if flow.is_line}
+    needed = (fit.values / fit.stderr).clip(0) ** 2 / fit.inflation - fit.data.price
+    rivals = [
+        Rival(cost, frozenset([f])) for f, cost in zip(fit.flows, needed.tolist(), strict=True) if f.is_line
+    ]
+    rivals += [
+        Rival(float(cost) / fit.inflation, frozenset([line]), frozenset([candidate]))
+        for candidate, (cost, line) in zip(found.candidates, found.rival, strict=True)
+        if line is not None and np.isfinite(cost)
+    ]
+    open_ = {line for rival in rivals if rival.is_close(count) for line in rival.without | rival.added}
+    open_ |= lines.keys() - sharp_lines(fit.flows, fit.values, fit.widened)
+    open_.update(compress(fit.flows, found.margin / fit.inflation < margin(count)))
+    least, ceilings = weakest(lines, count), found.ceiling * np.sqrt(fit.inflation)
+    open_.update(
+        pair
+        for pair, ceiling in zip(found.candidates, ceilings, strict=True)
+        if ceiling > min(least[pair.i], least[pair.j])
+    )
+    unresolved = failing | np.isinf(least) | ends(open_, count)
+    return Topology(fit, failing, unresolved, float(ceilings.max(initial=0.0)), tuple(rivals))

@@ -13,6 +13,9 @@ from typing import Self
 import numpy as np
 from scipy import linalg
 
+from vid2dae.engine.errors import inflation_of
+from vid2dae.engine.fit import inverse
+from vid2dae.engine.regression import widened
 from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.ac.snapshots import Phasor, Signal
 from vid2dae.systems.grid.joint import RIDGE, Flow
@@ -64,7 +67,7 @@ class Network:
         self.gain = 1 - (parts * terms.is_gain) @ terms.incidence
         y, gain = self.admittance, np.diag(self.gain)
         law = np.block([[-y.real, y.imag, gain.real, -gain.imag], [-y.imag, -y.real, gain.imag, gain.real]])
-        self._response = signal.covariance @ law.T
+        self._law, self._response = law, signal.covariance @ law.T
         self.residual, equations = self._equations(law @ signal.data)
         noise = equations @ law @ self._response @ equations.T
         size = np.diag(noise) + RIDGE * np.diag(noise).mean() + 1e-200
@@ -89,6 +92,15 @@ class Network:
     def having(self, flows: Mapping[Flow, float]) -> Self:
         return self.of(self.signal, self.heeded, flows)
 
+    def balanced(self) -> Self:
+        """With shunts that take up each steady miss of Q, which a fit would ease by stiffening the lines."""
+        voltage = _complex(self.signal.data[: 2 * self.signal.count])
+        miss = np.sum(_complex(self.residual) * voltage.conj(), axis=1) / np.sum(np.abs(voltage) ** 2, axis=1)
+        is_shunt = (self.terms.i == self.terms.j) & ~self.terms.is_leak
+        return type(self)(
+            self.signal, self.heeded, self.terms, self.values - miss.imag[self.terms.i] * is_shunt
+        )
+
     def by_flow(self) -> dict[Flow, float]:
         return dict(zip(self.flows, self.values.tolist(), strict=True))
 
@@ -102,6 +114,11 @@ class Network:
         return np.logical_or.outer(self.heeded, self.heeded)
 
     @property
+    def freedom(self) -> int:
+        """Values, less the flows that no prior holds."""
+        return max(self.size - int(np.sum(self.belief == 0)), 1)
+
+    @property
     def scatter(self) -> float:
         """The factor on the noise's variance that the residual calls for."""
         return max(self.chi_square / max(self.size - len(self.flows), self.size / 2), 1.0)
@@ -111,6 +128,22 @@ class Network:
         """(nodes,) the mean square residual of each balance over its noise, given the others."""
         squares, weights = np.mean(self.pull**2, axis=1), np.diag(self.precision)
         return squares.reshape(2, -1).sum(axis=0) / weights.reshape(2, -1).sum(axis=0).clip(1e-300)
+
+    @cached_property
+    def inflation(self) -> float:
+        """Windows for each independent one."""
+        return inflation_of(
+            (self._heeding @ self._law @ self.signal.means).T * np.diag(self.precision).clip(1e-300) ** -0.5
+        )
+
+    def covariance(self, inflation: float) -> Array:
+        """Of the values, with errors that linger in time allowed for."""
+        bread, design = inverse(self.gram), self.terms.across(*self._corrected).conj()
+        pulls = [
+            np.sum(design * (self.terms.incidence @ _complex(self._heeding @ self._law @ part)), axis=1).real
+            for part in self.signal.parts
+        ]
+        return widened(bread * self.scatter, (pulls - np.mean(pulls, axis=0)) @ bread, inflation)
 
     @cached_property
     def slackness(self) -> Array:
@@ -190,6 +223,12 @@ class Network:
     def _corrected(self) -> list[Phasor]:
         """The voltages and currents, (nodes, components), without the noise that the network reveals."""
         return [_complex(part) for part in np.split(self.signal.data - self._response @ self.pull, 2)]
+
+    @property
+    def _heeding(self) -> Array:
+        """The precision of the balances that are linear in the data."""
+        rows = np.tile(self.heeded, 2)
+        return self.precision * np.outer(rows, rows)
 
     @property
     def _passive(self) -> Mask:

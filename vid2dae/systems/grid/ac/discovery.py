@@ -2,32 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from copy import deepcopy
 
 import numpy as np
 
 from vid2dae.errors import InputError
 from vid2dae.model import Model
-from vid2dae.series import Array
+from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.ac import machines
-from vid2dae.systems.grid.ac.assembly import Findings, assembled, held_voltages
-from vid2dae.systems.grid.ac.loads import find_loads
 from vid2dae.systems.grid.ac.reduced import reduce
-from vid2dae.systems.grid.ac.snapshots import Signal
-from vid2dae.systems.grid.ac.wiring import Wiring, find_wiring, with_stators
+from vid2dae.systems.grid.ac.snapshots import KINDS, Signal
+from vid2dae.systems.grid.ac.topology import find_wiring, refitted, with_stators, with_terminals_judged
 from vid2dae.systems.grid.angles import USUAL_FREQUENCY
-from vid2dae.systems.grid.columns import Layout, listed
-from vid2dae.systems.grid.events import find_events, moves, noise_of, only
+from vid2dae.systems.grid.assembly import Findings, assembled
+from vid2dae.systems.grid.columns import listed
+from vid2dae.systems.grid.events import complete_columns, find_events, moves, noise_of, only
+from vid2dae.systems.grid.loads import Load, find_loads
 from vid2dae.systems.grid.odds import ALL_PAIRS
 from vid2dae.systems.grid.phasors import Phasors
+from vid2dae.systems.grid.wiring import Wiring
 from vid2dae.systems.options import Options
 
 MOST_BUSES = 300  # the search's time grows about with the fourth power of the buses
 
 
-def discover(phasors: Phasors, noise: Array, options: Options) -> tuple[Model, Collection[int]] | None:
-    """The model, and the nodes at which its lines are in doubt. None if it is a grid of oscillators."""
+def discover(phasors: Phasors, noise: Array, options: Options) -> tuple[Model, Wiring] | None:
+    """The model, and its network. None if it is a grid of oscillators."""
     series, nodes = phasors.series, phasors.layout.nodes
     whole = [node for node in nodes if {f"V_{node}", f"Q_{node}"} <= set(series.names)]
     voltages, levels = only(series, noise, [f"V_{node}" for node in whole])
@@ -35,13 +36,27 @@ def discover(phasors: Phasors, noise: Array, options: Options) -> tuple[Model, C
     if not is_ac and len(nodes) > ALL_PAIRS:
         return None
     found = _with_rotors(phasors, noise, every=not is_ac)
-    if len(found.rotors) == len(nodes) <= ALL_PAIRS:
+    if len(found.swings) == len(nodes) <= ALL_PAIRS:
         wiring = _between_generators(found, len(whole) == len(nodes))
-    elif is_ac and len(set(whole) - found.rotors.keys()) > 1:
+    elif is_ac and len(set(whole) - found.swings.keys()) > 1:
         found, wiring = _with_either_sign(found, whole, options)
     else:
         return None
-    return assembled(found, wiring, phasors.frequency or USUAL_FREQUENCY), wiring.open_ | wiring.unexplained
+
+    def refit(rows: Mask) -> tuple[Wiring, dict[str, Load]]:
+        if found.inside:
+            return reduce(found.series, found.noise, nodes, detailed=False, rows=rows)
+        return refitted(wiring, _signal(found, wiring.nodes, found.fed, rows), wiring.by_flow()), {}
+
+    return assembled(found, wiring, refit, phasors.frequency or USUAL_FREQUENCY), wiring
+
+
+def _signal(
+    found: Findings, nodes: Sequence[int], fed: Sequence[machines.Stator], rows: Mask | slice = slice(None)
+) -> Signal:
+    """Of these nodes, with the power of the machines that are `fed` counted at their terminals."""
+    series, noise = machines.with_generation(found.series, found.noise, fed)
+    return Signal(*complete_columns(series.rows(rows), noise[rows], KINDS, nodes), nodes)
 
 
 def _with_rotors(phasors: Phasors, noise: Array, every: bool) -> Findings:
@@ -61,11 +76,27 @@ def _with_rotors(phasors: Phasors, noise: Array, every: bool) -> Findings:
         [*events.notes(restarted=False)],
     )
     for node in phasors.layout.nodes:
-        if rotor := machines.find_rotor(cut, found.noise, series.run, node):
-            found.rotors[node] = rotor
+        rotor = machines.find_rotor(cut, found.noise, series.run, node)
+        if rotor and not _is_load(found, node):
+            found.swings[node] = rotor
         elif every:
             break
     return found
+
+
+def _is_load(found: Findings, node: int) -> bool:
+    """Whether a node's voltage moves, and its powers follow a load's law of it.
+
+    While one mode rings, any such power is in step with the phase's acceleration, just as a rotor's is.
+    """
+    if not {f"V_{node}", f"Q_{node}"} <= set(found.series.names):
+        return False
+    return _voltage_moves(found, node) and find_loads(found.series, found.noise, node) is not None
+
+
+def _voltage_moves(found: Findings, node: int) -> bool:
+    voltage, noise = only(found.series, found.noise, [f"V_{node}"])
+    return moves(voltage.values, noise)
 
 
 def _between_generators(found: Findings, voltages: bool) -> Wiring:
@@ -73,14 +104,14 @@ def _between_generators(found: Findings, voltages: bool) -> Wiring:
     if not voltages:
         names = [name for name in found.series.names if name[0] not in "VQ"]
         found.series, found.noise = only(found.series, found.noise, names)
-    wiring, found.loads = reduce(found.series, found.noise, nodes, detailed=bool(held_voltages(found)[1]))
+    wiring, found.loads = reduce(found.series, found.noise, nodes, detailed=bool(found.held_voltages()[1]))
     found.inside = True
     found.notes.append(
         "Every node is a generator, so the lines are those of the reduced network between them. It holds the "
         f"loads, and {'G and B are' if voltages else 'G is'} what each generator sees of them."
     )
     if wiring.unexplained:
-        found.doubts.append(
+        found.gaps.append(
             f"No fixed network explains the power at {found.layout.called(sorted(wiring.unexplained))}. The "
             "machines may have exciters or damper windings, or a generator may be missing."
         )
@@ -107,14 +138,14 @@ def _with_either_sign(found: Findings, whole: Sequence[int], options: Options) -
 
 def _among_buses(found: Findings, whole: Sequence[int], options: Options) -> Wiring:
     """The buses first, with the machines' power at their terminals, and the rotors after."""
-    buses, called = [node for node in whole if node not in found.rotors], found.layout.called
+    buses, called = [node for node in whole if node not in found.swings], found.layout.called
     if len(buses) > MOST_BUSES:
         raise InputError(
             f"{found.series.source} has voltages at {len(buses)} buses, and the limit is {MOST_BUSES}"
         )
-    table = found.complete(whole)
+    table = complete_columns(found.series, found.noise, KINDS, whole)
     stators = [
-        s for node in whole if node in found.rotors and (s := machines.find_stator(*table, node, buses))
+        s for node in whole if node in found.swings and (s := machines.find_stator(*table, node, buses))
     ]
     if counted := [stator for stator in stators if machines.is_counted(found.series, stator)]:
         found.series, found.noise = machines.with_generation(found.series, found.noise, counted, -1)
@@ -122,45 +153,43 @@ def _among_buses(found: Findings, whole: Sequence[int], options: Options) -> Wir
         found.notes.append(
             f"P and Q at {called(terminals)} are given without the generator's, as its stator is a line."
         )
-    wiring = find_wiring(
-        Signal(*found.complete(buses, *machines.with_generation(found.series, found.noise, stators)), buses),
-        buses,
-    )
-    fixed = {s.rotor: (s.terminal, 1 / s.impedance) for s in stators if s.fixed}
-    fixed = {} if wiring.unexplained or wiring.excess else fixed
-    found.fed = [stator for stator in stators if stator.rotor not in fixed]
+    wiring = with_terminals_judged(find_wiring(_signal(found, buses, stators), buses), stators)
+    fixed = [stator for stator in stators if stator.fixed and not (wiring.unexplained or wiring.excess)]
+    found.fed = [stator for stator in stators if stator not in fixed]
     if fixed:
-        nodes, table = [*buses, *fixed], machines.with_generation(found.series, found.noise, found.fed)
-        wiring = with_stators(wiring, Signal(*found.complete(nodes, *table), nodes), fixed)
+        nodes = [*buses, *(stator.rotor for stator in fixed)]
+        wiring = with_stators(wiring, _signal(found, nodes, found.fed), fixed)
 
     asked = {
         node for kind in "PQ" for node, name in found.layout.columns[kind].items() if name in options.inputs
     }
     if len(asked) * 2 != len(options.inputs) or not asked <= set(buses):
         raise InputError("a grid's --inputs are the P and Q of buses, both for each")
+    feeding = []
     for bus in buses:
-        if bus not in asked and (laws := find_loads(found.series, found.noise, bus)):
-            found.loads |= dict(zip((f"P_{bus}", f"Q_{bus}"), laws, strict=True))
+        powers = [f"P_{bus}", f"Q_{bus}"]
+        power, noise = only(found.series, found.noise, powers[:1])
+        feeds = np.nanmedian(power.values / noise) > 1
+        # A rotor that moves too little to show its swing is still no load.
+        is_lawless = bus in asked or (feeds and not _voltage_moves(found, bus))
+        if not is_lawless and (laws := find_loads(found.series, found.noise, bus)):
+            found.loads |= dict(zip(powers, laws, strict=True))
         else:
-            found.given += [f"P_{bus}", f"Q_{bus}"]
-    if feeding := [
-        bus
-        for bus in buses
-        if f"P_{bus}" in found.given and bus not in asked and np.nanmedian(found.series[f"P_{bus}"]) > 0
-    ]:
-        found.doubts.append(
+            found.given += powers
+            feeding += [bus] if feeds and bus not in asked else []
+    if feeding:
+        found.gaps.append(
             f"Power is fed in at {called(feeding)}, with no swing equation: H needs a rotor's own angle and "
             "power, and enough motion."
         )
-    found.doubts += _network_doubts(wiring, found.layout)
-    found.notes += _network_notes(wiring, found)
+    found.notes += _load_notes(found)
     if outside := [node for node in found.layout.nodes if node not in {*buses, *(s.rotor for s in stators)}]:
-        found.doubts.append(
+        found.gaps.append(
             f"No line is known to {called(outside)}. A bus needs V and Q; a rotor needs them too, and a "
             "terminal among the buses."
         )
     if loose := [stator for stator in stators if not stator.fixed]:
-        found.doubts.append(
+        found.gaps.append(
             f"No fixed impedance joins the rotor to its terminal at {called([s.rotor for s in loose])}, as "
             "for a machine with damper windings or saliency. Its power feeds the terminal's balance "
             "directly."
@@ -168,29 +197,7 @@ def _among_buses(found: Findings, whole: Sequence[int], options: Options) -> Wir
     return wiring
 
 
-def _network_doubts(wiring: Wiring, layout: Layout) -> Iterator[str]:
-    if nodes := sorted(wiring.unexplained):
-        yield (
-            f"A generator that is not measured feeds {layout.called(nodes)}, so no balance is given there. "
-            "The lines are found, as its voltage keeps one size."
-            if wiring.sourced
-            else f"No set of lines explains the power at {layout.called(nodes)}"
-            + ", and lines between these nodes are open" * (len(nodes) > 1)
-            + ". There may be an unmeasured generator or bus, a tripped line, or a wrong unit or sign."
-        )
-    if wiring.excess:
-        yield (
-            f"The balances miss by {wiring.excess:.1f} times their noise. Only lines that stand far above "
-            "that are listed, and their errors are widened."
-        )
-    elif wiring.open_:
-        yield (
-            f"Too little excitation to settle the lines at {layout.called(sorted(wiring.open_))}. Only "
-            "certain lines are listed. Record a load step or a fault at these nodes."
-        )
-
-
-def _network_notes(wiring: Wiring, found: Findings) -> Iterator[str]:
+def _load_notes(found: Findings) -> Iterator[str]:
     called = found.layout.called
     for exponent, kind in enumerate(("power", "current", "impedance")):
         laws = {int(name[2:]): load for name, load in found.loads.items() if name[0] == "P"}
@@ -204,14 +211,3 @@ def _network_notes(wiring: Wiring, found: Findings) -> Iterator[str]:
         yield f"Steps or faults at {called(nodes)} are inputs, which each run records."
     if nodes := sorted({int(name[2:]) for name in found.given}):
         yield f"P and Q at {called(nodes)} are inputs, as measured: no load's law is given for them."
-    if wiring.miscalibrated:
-        yield "The meters' gains disagree, and were fitted. The admittances share their mean error."
-    if wiring.limit and wiring.holds and not wiring.open_:
-        passed = sorted(wiring.undisturbed)
-        but = (
-            f", unless it passes by {called(passed)}, where nothing was disturbed (it would take a share of "
-            "the lines there)"
-            if passed
-            else ""
-        )
-        yield f"No line was missed that is stronger than about {float(f'{wiring.limit:.2g}'):g}{but}."

@@ -10,37 +10,22 @@ import numpy as np
 from vid2dae.engine.fit import inverse
 from vid2dae.errors import InputError
 from vid2dae.expr.terms import ONE, variable
-from vid2dae.model.parts import Quantity
 from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.sodas.selection import Motion
 from vid2dae.sodas.weak import NARROWEST
 from vid2dae.systems.grid.ac.snapshots import KINDS, Phasor, window_starts
 from vid2dae.systems.grid.events import moves, only
-from vid2dae.systems.grid.odds import CLEAR, NEARLY, by_chance
-from vid2dae.systems.grid.swing import NEAR_MISS, Swing
+from vid2dae.systems.grid.odds import CLEAR, NEARLY, SLACK, by_chance
+from vid2dae.systems.grid.swing import Swing
 
 # A governed machine's mechanical power is any broken line with corners this many seconds apart: about half a
-# swing, so it cannot pass for inertia. The valve's quick answer to each swing can, by about `_VALVE` of it.
-_CORNERS, _VALVE = 0.5, 0.05
+# swing, so it cannot pass for inertia.
+_CORNERS = 0.5
 _MOST_CORNERS = 120  # a longer record gives its liveliest stretches
 
 
-@dataclass(frozen=True)
-class Rotor:
-    """A node that swings. If it is `governed`, its mechanical power varies, and it gives only H."""
-
-    swing: Swing
-    governed: bool
-
-    def quantities(self, frequency: float, power_unit: str) -> list[Quantity]:
-        if not self.governed:
-            return self.swing.quantities(frequency, power_unit)
-        inertia = self.swing.quantities(frequency, power_unit, "doubtful: governed")[0]
-        return [replace(inertia, stderr=float(np.hypot(inertia.stderr or 0, _VALVE * inertia.value)))]
-
-
-def find_rotor(series: TimeSeries, noise: Array, record: Indices, node: int) -> Rotor | None:
+def find_rotor(series: TimeSeries, noise: Array, record: Indices, node: int) -> Swing | None:
     """The series has a run for each stretch between disturbances, and `record` is the table's own run."""
     phase, speed, power = f"phi_{node}", f"omega_{node}", f"P_{node}"
     own, levels = only(series, noise, [name for name in (phase, speed, power) if name in series.names])
@@ -64,10 +49,14 @@ def find_rotor(series: TimeSeries, noise: Array, record: Indices, node: int) -> 
         motion = forms.equation(name, order, terms, width).fit(tuple(range(len(terms))))
         return Swing(node, 2, speed, motion.coefficients[:3], motion.covariance[:3, :3]), motion
 
+    def simulated(guess: Swing) -> Swing | None:
+        swing = guess.refitted(series, noise)
+        return swing if swing and swing.is_clear else None
+
     try:
         steady, motion = fitted(np.arange(len(own)), {})
-        if motion.misfit < NEAR_MISS and steady.is_clear:
-            return Rotor(steady, governed=False)
+        if motion.misfit < SLACK and steady.weights[1] < 0:
+            return simulated(steady)
         if not smooth:
             return None
         swing, motion = fitted(*_broken_line(own, record))
@@ -77,7 +66,7 @@ def find_rotor(series: TimeSeries, noise: Array, record: Indices, node: int) -> 
         return None
     corners = motion.coefficients[3:]
     varies = corners @ inverse(motion.covariance[3:, 3:]) @ corners > len(corners) * by_chance(len(corners))
-    return Rotor(swing, governed=True) if varies else Rotor(steady, governed=False)
+    return replace(swing, governed=True) if varies else simulated(steady)
 
 
 def _is_smooth(own: TimeSeries, noise: Array, record: Indices) -> bool | None:
@@ -121,13 +110,14 @@ class Stator:
     """A rotor's voltage lies behind this impedance from its terminal.
 
     If it is `fixed`, the rotor's angle is that of this voltage, so the two are joined as by a line. A
-    detailed machine's is not.
+    detailed machine's is not. The `rivals` are other buses that the voltage would fit as well.
     """
 
     rotor: int
     terminal: int
     impedance: complex
     fixed: bool
+    rivals: tuple[int, ...] = ()
 
     def delivered(self, series: TimeSeries) -> Array:
         """(2, samples) the P and Q that reach the terminal."""
@@ -159,7 +149,10 @@ def find_stator(series: TimeSeries, noise: Array, rotor: int, buses: Sequence[in
             if squares.mean(axis=0).max() < by_chance(len(first)) and impedance.imag > 0:
                 found.append(((rank, abs(impedance)), Stator(rotor, bus, impedance, fixed=rank == 0)))
                 break
-    return min(found, key=lambda entry: entry[0])[1] if found else None
+    if not found:
+        return None
+    ((rank, _), best), *others = sorted(found, key=lambda entry: entry[0])
+    return replace(best, rivals=tuple(other.terminal for (own, _), other in others if own == rank))
 
 
 def _impedance(

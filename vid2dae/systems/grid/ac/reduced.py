@@ -8,20 +8,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations, compress
+from itertools import combinations
 
 import numpy as np
 from scipy import ndimage
 from scipy.special import chdtri
 
 from vid2dae.engine.fit import inverse
-from vid2dae.series import Array, Indices, TimeSeries
-from vid2dae.systems.grid.ac.loads import Load
+from vid2dae.engine.regression import widened
+from vid2dae.series import Array, Indices, Mask, TimeSeries
 from vid2dae.systems.grid.ac.snapshots import window_starts
-from vid2dae.systems.grid.ac.wiring import Wiring
-from vid2dae.systems.grid.checks import SHORTEST_RUN
+from vid2dae.systems.grid.events import SHORTEST_RUN
 from vid2dae.systems.grid.joint import Flow
-from vid2dae.systems.grid.odds import NEARLY, SLACK, SURE, by_chance, price
+from vid2dae.systems.grid.loads import Load
+from vid2dae.systems.grid.odds import NEARLY, SLACK, by_chance, price
+from vid2dae.systems.grid.wiring import Rival, Wiring, ranked, sharp_lines
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,11 @@ class _Balance:
 
 
 def reduce(
-    series: TimeSeries, noise: Array, nodes: Sequence[int], detailed: bool
+    series: TimeSeries, noise: Array, nodes: Sequence[int], detailed: bool, rows: Mask | None = None
 ) -> tuple[Wiring, dict[str, Load]]:
     """The lines, and for each power the rest of it, as a load. V and Q may be absent.
 
+    Only the given `rows` are fitted, but the loads are inputs, which are read from all.
     The rotor of a `detailed` machine is not at the angle of its voltage, and no line to it is believed.
     """
     measured = [j for j, name in enumerate(series.names) if not name.startswith("omega")]
@@ -51,24 +53,33 @@ def reduce(
     flows = [Flow(i, j, loss) for i, j in combinations(range(len(nodes)), 2) for loss in (False, True)]
     balances, cut = list(_balances(series, noise, nodes, flows)), series
     for _ in range(2):
-        fit = _Fit(cut, balances, len(flows))
+        fit = _Fit(cut, balances, len(flows), np.ones(len(series), bool))
         cut = _with_steps(series, np.column_stack([balance.left(fit.values) for balance in balances]))
-    fit = _Fit(cut, balances, len(flows))
+    used = np.ones(len(series), bool) if rows is None else rows[complete]
+    fit = _Fit(cut, balances, len(flows), used)
 
     unexplained = frozenset(np.compress(fit.missed.reshape(len(nodes), -1).any(axis=1), nodes).tolist())
     if detailed:
         unexplained = frozenset(nodes)
     variances = np.diag(fit.covariance).reshape(-1, 2).sum(axis=1)  # of each line's two parts
-    firm = fit.values[::2] > np.sqrt((price(len(nodes)) + SURE) * variances)
-    sure = frozenset(() if unexplained else compress(flows[::2], firm))
+    behind = fit.values[::2].clip(0) ** 2 / variances - price(len(nodes), len(series) * len(balances))
+    rivals = [Rival(cost, frozenset([line])) for line, cost in zip(flows[::2], behind.tolist(), strict=True)]
+    sure = sharp_lines(flows, fit.values, fit.covariance).difference(
+        *(rival.without for rival in rivals if unexplained or rival.is_close(len(nodes)))
+    )
     open_ = frozenset(nodes[end] for flow in flows if flow.is_line and flow not in sure for end in flow[:2])
-    starts, sizes, loads = np.flatnonzero(np.diff(cut.run, prepend=-1)), np.bincount(cut.run), {}
+    starts, sizes, loads = (
+        np.flatnonzero(np.diff(cut.run, prepend=-1)),
+        np.bincount(cut.run),
+        {},
+    )
     for balance in balances:
         levels = -np.add.reduceat(balance.left(fit.values), starts) / sizes
         loads[balance.name] = Load(
             2, complete[starts] * (starts > 0), levels, np.sqrt(balance.variance[starts] / sizes)
         )
-    return Wiring(tuple(nodes), flows, fit.values, fit.covariance, sure, unexplained, open_=open_), loads
+    wiring = Wiring(tuple(nodes), flows, fit.values, fit.covariance, sure, unexplained, open_=open_)
+    return replace(wiring, rivals=[] if unexplained else ranked(rivals)), loads
 
 
 def _balances(
@@ -99,8 +110,9 @@ class _Fit:
         missed: whether each balance leaves a fair part of its power's variation.
     """
 
-    def __init__(self, series: TimeSeries, balances: Sequence[_Balance], unknowns: int) -> None:
-        runs = [run for run in series.runs() if run.stop - run.start > 2 * SHORTEST_RUN]
+    def __init__(self, series: TimeSeries, balances: Sequence[_Balance], unknowns: int, used: Mask) -> None:
+        runs = [run.start + np.flatnonzero(used[run]) for run in series.runs()]
+        runs = [run for run in runs if len(run) > 2 * SHORTEST_RUN]
         left, white, motion = np.ones((3, len(runs), len(balances)))
         for _ in range(3):  # each weights the stretches by the residuals of the one before
             grams, pulls = np.zeros((len(runs), unknowns, unknowns)), np.zeros((len(runs), unknowns))
@@ -122,14 +134,11 @@ class _Fit:
         moved = [
             inverse(gram - own) @ (own @ self.values - pull) for own, pull in zip(grams, pulls, strict=True)
         ]
-        variance = np.abs(np.diag(bread)).clip(1e-300)
-        widening = np.sqrt(np.maximum(np.sum(np.square(moved), axis=0) / variance * (len(runs) > 2), 1))
-        self.covariance = (bread + bread.T) / 2 * np.outer(widening, widening)
+        self.covariance = widened((bread + bread.T) / 2, np.reshape(moved, (-1, unknowns)))
         # Where noise outweighs the swings, the instrument can leave a direction with no information at all.
-        self.covariance[np.diag_indices(unknowns)] = (
-            np.where(np.diag(bread) > 0, variance, 1e300) * widening**2
-        )
-        sizes = np.array([run.stop - run.start for run in runs])
+        blind = np.flatnonzero(~(np.diag(bread) > 0))
+        self.covariance[blind, blind] = 1e300
+        sizes = np.array([len(run) for run in runs])
         self.missed = sizes @ (left - SLACK * white) > NEARLY**2 * (sizes @ motion)
 
 

@@ -9,13 +9,12 @@ import numpy as np
 from scipy import optimize
 
 from vid2dae.engine.fit import inverse
-from vid2dae.engine.score import CLOSE
+from vid2dae.engine.regression import margin, misfit_cost, term_price
 from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.ac.admittance import Network, Terms, bounded_step
 from vid2dae.systems.grid.ac.snapshots import Signal
 from vid2dae.systems.grid.joint import RIDGE, Flow
 from vid2dae.systems.grid.moves import ROUNDS, hops
-from vid2dae.systems.grid.odds import SURE, misfit_cost, price
 
 _NEAREST = 40  # nodes that one node's balance may name, and a new line may lead to
 _FIRST_LINES = 4  # of each node, to start from; few buses have more
@@ -25,8 +24,10 @@ _AROUND = 3  # a line's rivals join nodes that are together this many lines from
 def cost(fit: Network) -> float:
     """-2 ln of the probability. A shunt is picked among the nodes, and the meters' gains cost two at each."""
     shunts = len(optional(fit)) - len(fit.lines) + 2 * int(fit.terms.is_gain.any() * fit.heeded.sum())
-    count = fit.signal.count
-    return misfit(fit) + price(count) * len(fit.lines) + (2 * float(np.log(count)) + CLOSE) * shunts
+    signal = fit.signal
+    return (
+        misfit(fit) + signal.price * len(fit.lines) + term_price(signal.count, signal.data.size // 2) * shunts
+    )
 
 
 def misfit(fit: Network) -> float:
@@ -106,7 +107,7 @@ class OwnBalances:
         flows = {Flow(i, i): 0.0 for i in np.flatnonzero(heeded).tolist()}
         for i, j in np.argwhere(np.triu(strengths + strengths.T)).tolist():
             flows |= {Flow(i, j): (strengths[i, j] + strengths[j, i]) / 2, Flow(i, j, True): 0.0}
-        return Network.of(signal, heeded, flows)
+        return Network.of(signal, heeded, flows).balanced()
 
 
 def widened(fit: Network, flows: Iterable[Flow]) -> Network:
@@ -141,11 +142,11 @@ def grown(fit: Network, banned: Collection[Flow] = ()) -> Network:
         gains = (np.where([flow.loss for flow in offered], values, values.clip(0)) / errors) ** 2
         order = np.argsort(-gains)[:count]
         # Each shunt conductance frees a node of the steady power balance, so they come one at a time.
-        new = [offered[k] for k in order if offered[k].is_line and gains[k] > price(count) / 3]
-        new += [offered[k] for k in order if offered[k].loss and gains[k] > price(count)][:1]
+        new = [offered[k] for k in order if offered[k].is_line and gains[k] > fit.signal.price / 3]
+        new += [offered[k] for k in order if offered[k].loss and gains[k] > fit.signal.price][:1]
         if (
             not new
-            or not misfit(wider := trimmed(widened(fit, new).fitted())) < misfit(fit) - price(count) / 2
+            or not misfit(wider := trimmed(widened(fit, new).fitted())) < misfit(fit) - fit.signal.price / 2
         ):
             break
         fit = wider
@@ -163,17 +164,22 @@ def trial(fit: Network, offered: list[Flow]) -> tuple[Array, Array]:
 
 
 def rival(fit: Network, line: Flow) -> Network:
-    """The best network without this line or shunt, with any number of others."""
+    """The best network without this line or shunt, with any number of others.
+
+    A search that goes astray is no evidence for the line. Among many new pairs it can, so it is made again
+    with just those that move one end of the line to a neighbour.
+    """
     near = hops(fit.lines, fit.signal.count)[:, [line.i, line.j]].min(axis=1)
-    around = np.add.outer(near, near) <= _AROUND
-    return grown(_without(widened(fit, pairs(around & fit.open_pairs & nearby(fit.signal))), [line]), [line])
+    possible, apart = fit.open_pairs & nearby(fit.signal), np.add.outer(near, near)
+    tries = (_without(widened(fit, pairs(possible & (apart <= most))), [line]) for most in (1, _AROUND))
+    return min((grown(start, [line]) for start in tries), key=misfit)
 
 
 def indispensable(fit: Network, lines: Iterable[Flow]) -> set[Flow]:
     """Those of these lines that no number of others, anywhere, can stand in for."""
     others = pairs(fit.open_pairs & nearby(fit.signal, _NEAREST // 3))
     dense = widened(trimmed(widened(fit, others).fitted()), others)
-    enough = misfit(dense) - dense.slackness.sum() + price(fit.signal.count) + SURE
+    enough = misfit(dense) - dense.slackness.sum() + fit.signal.price + margin(fit.signal.count)
     rivals = {line: grown(_without(dense, [line]), [line]) for line in lines if line in dense.lines}
     return {line for line, other in rivals.items() if misfit(other) - other.slackness.sum() > enough}
 
@@ -227,7 +233,7 @@ def _idle(fit: Network, needed: Collection[Flow]) -> list[Flow]:
     )
     while flows:
         worth = np.max(values[parts] ** 2 / np.diag(covariance)[parts].clip(1e-100), axis=1)
-        if worth[weakest := int(worth.argmin())] > price(fit.signal.count):
+        if worth[weakest := int(worth.argmin())] > fit.signal.price:
             break
         for k in {k for k in parts[weakest] if covariance[k, k] > 0}:
             gain = covariance[k] / covariance[k, k]

@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from vid2dae.engine.regression import stretches
 from vid2dae.series import Array, Indices, Mask, TimeSeries
-from vid2dae.systems.grid.odds import SLACK, by_chance
+from vid2dae.systems.grid.odds import CLEAR, SLACK, by_chance, price
 
 Phasor: TypeAlias = NDArray[np.complex128]
 
@@ -40,6 +41,9 @@ class Signal:
         weights: (components, samples) what each component is made of.
         data: (4 nodes, components) Re V, Im V, Re I and Im I.
         covariance: (4 nodes, 4 nodes) of their noise.
+        means: (4 nodes, windows) as `data`, but in the order of time.
+        parts: (clusters, 4 nodes, components) the share of `data` that each cluster of time gives.
+        price: what a line must gain.
     """
 
     def __init__(self, series: TimeSeries, noise: Array, nodes: Sequence[int]) -> None:
@@ -67,8 +71,13 @@ class Signal:
         self.covariance *= np.outer(measured, measured)
         samples = np.hstack([self.voltage.real, self.voltage.imag, self.current.real, self.current.imag])
         root = np.linalg.cholesky(self.covariance[np.ix_(measured, measured)])
-        self.weights: Array = _components(np.linalg.solve(root, (means @ samples).T[measured])) @ means
-        self.data: Array = (self.weights @ samples).T
+        self.means: Array = (means @ samples).T
+        timing = _components(np.linalg.solve(root, self.means[measured]))
+        self.weights: Array = timing @ means
+        clusters = np.split(np.arange(len(first)), stretches(len(first))[1:])
+        self.parts = np.array([self.means[:, own] @ timing[:, own].T for own in clusters])
+        self.data: Array = self.parts.sum(axis=0)
+        self.price = price(count, self.data.size // 2)
 
 
 def _noise(voltage: Phasor, current: Phasor, levels: Array) -> Array:
@@ -81,11 +90,18 @@ def _noise(voltage: Phasor, current: Phasor, levels: Array) -> Array:
 
 
 def _passive(voltage: Phasor, current: Phasor, noise: Array) -> tuple[Mask, Phasor]:
-    windows, count = voltage.shape
+    count = voltage.shape[1]
     loads = -np.sum(current * voltage.conj(), axis=0) / np.sum(np.abs(voltage) ** 2, axis=0)
     mix = np.column_stack([loads, 1j * loads, np.ones(count), np.full(count, 1j)])
     variance = np.einsum("na,nab,nb->n", mix, noise, mix.conj()).real
-    passive = np.mean(np.abs(current + loads * voltage) ** 2, axis=0) < by_chance(windows, count) * variance
+    # A change too small for any one window still counts if it lasts, or if it goes with the voltages.
+    change, turning = (
+        current + loads * voltage,
+        np.linalg.svd(np.hstack([voltage.real, voltage.imag]), False)[0],
+    )
+    passive = loads.real * np.linalg.norm(voltage, axis=0) > -CLEAR * np.sqrt(variance)  # a source is not
+    for part in (change, turning[:, :count].T @ change):
+        passive &= np.mean(np.abs(part) ** 2, axis=0) < by_chance(len(part), count) * variance
     return passive, loads * passive
 
 

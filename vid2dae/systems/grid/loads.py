@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vid2dae.engine.errors import CLUSTERS
 from vid2dae.series import Array, Indices, TimeSeries
-from vid2dae.systems.grid.checks import SHORTEST_RUN
+from vid2dae.systems.grid.events import SHORTEST_RUN
 from vid2dae.systems.grid.odds import CLEAR, by_chance
 
 # The exponent of V in a load of constant impedance, current and power. The first is the usual one.
@@ -56,9 +57,9 @@ def find_loads(series: TimeSeries, noise: Array, node: int) -> tuple[Load, Load]
     level, weight = levels(exponents)
     starts = _split(level, weight * judged[:, None], stretches, price)
     count = max(int(known[judged].sum()), 1)
-    if len(starts) > 2 * len(stretches) or _squares(level, weight, starts)[judged].sum() > count * by_chance(
-        count
-    ):
+    if len(starts) > len(stretches) + CLUSTERS or _squares(level, weight, starts)[
+        judged
+    ].sum() > count * by_chance(count):
         return None
     starts = _merged(level, weight, starts, price)
     active, reactive = (_load(int(exponents[k]), level[:, k], weight[:, k], starts, price) for k in range(2))
@@ -76,9 +77,9 @@ def _squares(level: Array, weight: Array, starts: Indices) -> Array:
 
 
 def _split(level: Array, weight: Array, stretches: Indices, price: float) -> Indices:
-    """Binary segmentation, for steps too small to shake the grid. It gives up at twice the stretches."""
+    """Binary segmentation, for steps too small to shake the grid. It gives up after a dozen of them."""
     starts, pending = list(stretches), list(zip(stretches, [*stretches[1:], len(level)], strict=True))
-    while pending and len(starts) <= 2 * len(stretches):
+    while pending and len(starts) <= len(stretches) + CLUSTERS:
         start, stop = pending.pop()
         total = np.cumsum(weight[start:stop], axis=0)
         sums = np.cumsum(weight[start:stop] * (level[start:stop] - level[start]), axis=0)

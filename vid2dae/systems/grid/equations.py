@@ -1,36 +1,38 @@
-"""An AC network and its loads as a model's constraints, lines, inputs and figures."""
+"""A network and its loads as a model's constraints, lines, inputs and figures."""
 
 from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from vid2dae.model.parts import Alternative, Coefficient, Constraint, Line, Quantity
-from vid2dae.systems.grid import results
-from vid2dae.systems.grid.ac.loads import Load
+from vid2dae.systems.assembly import _MOST_RIVALS
 from vid2dae.systems.grid.ac.machines import Stator
-from vid2dae.systems.grid.ac.wiring import Wiring
 from vid2dae.systems.grid.columns import listed
 from vid2dae.systems.grid.joint import Flow
-from vid2dae.systems.grid.odds import HIDDEN, SURE
-
-_MOST_RIVALS = 3
+from vid2dae.systems.grid.loads import Load
+from vid2dae.systems.grid.odds import HIDDEN
+from vid2dae.systems.grid.wiring import Wiring
 
 
 def lines(wiring: Wiring, voltages: bool) -> tuple[Line, ...]:
-    """The sure lines, with their admittances if `voltages` are measured."""
-    errors = np.sqrt(np.abs(np.diag(wiring.covariance))).tolist()
-    parts, found = dict(zip(wiring.flows, zip(wiring.values.tolist(), errors, strict=True), strict=True)), []
-    for flow, line in results.lines(wiring, wiring.nodes).items():
-        (b, of_b), (g, of_g) = parts[flow], parts[flow._replace(loss=True)]
-        if voltages:
-            line = replace(
-                line, conductance=g, conductance_stderr=of_g, susceptance=-b, susceptance_stderr=of_b
-            )
-        found += [replace(line, nodes=(min(line.nodes), max(line.nodes)))] if flow in wiring.sure else []
+    """The sure lines as strengths and shifts, with their admittances if `voltages` are measured."""
+    place, found = {flow: k for k, flow in enumerate(wiring.flows)}, []
+    for flow in wiring.sure:
+        low, high = sorted((wiring.nodes[flow.i], wiring.nodes[flow.j]))
+        parts = [place[part] for part in (flow, flow._replace(loss=True)) if part in place]
+        covariance = wiring.covariance[np.ix_(parts, parts)]
+        values, errors = wiring.values[parts].tolist(), np.sqrt(np.abs(np.diag(covariance))).tolist()
+        if len(parts) == 1:
+            found.append(Line((low, high), values[0], errors[0]))
+            continue
+        strength, shift = float(np.hypot(*values)), float(np.arctan2(*values[::-1]))
+        turn = np.array([[np.cos(shift), np.sin(shift)], [-np.sin(shift), np.cos(shift)]])
+        along, across = np.sqrt(np.abs(np.diag(turn @ covariance @ turn.T))).tolist()
+        admittance = (values[1], errors[1], -values[0], errors[0]) if voltages else ()
+        found.append(Line((low, high), strength, along, shift, across / strength, *admittance))
     return tuple(sorted(found, key=lambda line: line.nodes))
 
 
@@ -48,11 +50,13 @@ def balances(
             touching[end].append((k, flow))
     for kind in "PQ":
         for i, node in sorted(enumerate(wiring.nodes), key=lambda item: item[1]):
-            if (power := f"{kind}_{node}") not in names or node in wiring.unexplained:
+            # With voltages, a balance that cannot hold is left out of the fit, so there is no guess at it.
+            voltages = f"V_{node}" in names
+            if (power := f"{kind}_{node}") not in names or (voltages and node in wiring.unexplained):
                 continue
             sums: dict[str, list[tuple[int, float]]] = defaultdict(list)
             for k, flow in touching[i]:
-                for term, factor in _terms(kind, flow, i, wiring.nodes, f"V_{node}" in names):
+                for term, factor in _terms(kind, flow, i, wiring.nodes, voltages):
                     sums[term].append((k, factor))
             terms = [Coefficient(power, 1.0)]
             terms += [part for stator in stators if stator.terminal == node for part in _fed(kind, stator)]
@@ -63,7 +67,7 @@ def balances(
                     Coefficient(term, -float(factors @ wiring.values[places]), float(np.sqrt(abs(variance))))
                 )
             if power in inside:
-                terms.append(Coefficient(_times(level_name(power, 2), node, 2 * (f"V_{node}" in names)), 1.0))
+                terms.append(Coefficient(_times(level_name(power, 2), node, 2 * voltages), 1.0))
             if any(flow.is_line and flow.j < count for _, flow in touching[i]):
                 yield constraint(terms, power, doubtful=node in wiring.open_ or bool(wiring.excess))
 
@@ -134,10 +138,8 @@ def alternatives(wiring: Wiring) -> Iterator[Alternative]:
         ends = sorted(sorted((wiring.nodes[flow.i], wiring.nodes[flow.j])) for flow in flows)
         return listed([f"{a}–{b}" for a, b in ends], 6)
 
-    for rival in [
-        *wiring.rivals[:1],
-        *(each for each in wiring.rivals[1:_MOST_RIVALS] if each.behind < SURE),
-    ]:
+    others = [each for each in wiring.rivals[1:_MOST_RIVALS] if each.is_close(len(wiring.nodes))]
+    for rival in [*wiring.rivals[:1], *others]:
         ends = [wiring.nodes[end] for flow in sorted(rival.without | rival.added) for end in flow[:2]]
         where = max(ends, key=lambda node: (node in wiring.undisturbed, ends.count(node)))
         parts = (("without", rival.without), ("with", rival.added))

@@ -1,0 +1,74 @@
+"""The errors, the score and the verdict for a law with too many states to be laid along the samples.
+
+Such a law, as a power grid's, is fitted as a regression and simulated as the user would simulate it.
+"""
+
+import numpy as np
+
+from vid2dae.engine import errors
+from vid2dae.engine.fit import Fit
+from vid2dae.engine.samples import Mesh, Samples
+from vid2dae.engine.score import CLOSE
+from vid2dae.engine.smooth import smooth_misses
+from vid2dae.engine.system import System
+from vid2dae.engine.verdict import _BETTER, _DIFFERENT, NEAR, _rough, beyond_noise
+from vid2dae.expr.tree import Name
+from vid2dae.series import Array, Indices, Mask
+
+
+def stretches(count: int) -> Indices:
+    """The first of so many rows in each cluster of time."""
+    clusters = min(errors.CLUSTERS, max(count // 3, 1))
+    return np.arange(clusters) * count // clusters
+
+
+def widened(covariance: Array, moves: Array, inflation: float = 1.0) -> Array:
+    """That of independent errors, widened to the effective count, or to the clusters' if that is more.
+
+    `moves` are (clusters, p) how far each cluster's residual moves the estimates.
+    """
+    variance, clusters = np.abs(np.diag(covariance)).clip(1e-300), len(moves)
+    between = np.sum(moves**2, axis=0) * clusters / (clusters - 1) if clusters > 2 else 0.0
+    widening = np.sqrt(np.maximum(between / variance, inflation))
+    return covariance * np.outer(widening, widening)
+
+
+def misfit_cost(chi_square: float, size: int) -> float:
+    """ν ln χ² for `size` independent values, but with their noise no smaller than it was measured to be."""
+    return min(chi_square, size) + size * float(np.log(max(chi_square / size, 1)))
+
+
+def term_price(choices: float, size: int) -> float:
+    """Of a term that is picked among so many, and of fitting its constant to `size` values."""
+    return float(2 * np.log(choices) + np.log(size + 1))
+
+
+def margin(claims: int) -> float:
+    """How far behind every rival must be, for all of so many claims together to have none that is close."""
+    return CLOSE + 2 * float(np.log(max(claims, 1)))
+
+
+def is_sharp(values: Array, stderr: Array) -> Mask:
+    """Which of these positive constants the data fix well enough."""
+    return stderr < _DIFFERENT * values
+
+
+def hidden_quarters(run: Indices) -> Mask:
+    """The rows to leave out of a fit and predict: the second and the last quarter of each run."""
+    return 4 * (np.arange(len(run)) - np.searchsorted(run, run)) // np.bincount(run)[run] % 2 == 1
+
+
+def held_out(samples: Samples, predicted: Array, hidden: Mask) -> tuple[bool, float]:
+    """Whether an (n, k) prediction of the `hidden` rows holds, and its miss as a share of the spread."""
+    names = samples.series.names
+    given = System({}, {name: Name(name) for name in names}, inputs=names)
+    samples = Samples(
+        samples.series, samples.noise, dict(zip(names, predicted.T, strict=True)), bodies=samples.bodies
+    )
+    fit = Fit(given, samples, Mesh.of(samples), np.zeros((len(samples), 0)), {}, np.zeros(0), np.inf)
+    smooth, noise = smooth_misses(samples, samples.longest)
+    rough = np.minimum(noise, _rough(fit, samples.weight**2))
+    lawless = np.sqrt(samples.by_body(smooth - rough).clip(0)) / samples.spread
+    miss = beyond_noise(fit, np.where(hidden[:, None], fit.residual, np.nan), local=False)
+    chance = 1 + 2 * np.sqrt(2 / max(hidden.sum(), 8))
+    return bool(np.all(miss <= np.hypot(chance * lawless.clip(max=1) / _BETTER, NEAR))), float(miss.max())
