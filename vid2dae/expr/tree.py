@@ -44,6 +44,8 @@ class _Arithmetic:
         power = as_node(exponent)
         if not isinstance(power, Number):
             return Call("pow", (self, power))
+        if self == Number(0) and power.value > 0:
+            return self
         if isinstance(self, Number) and (self.value > 0 or (self.value and power.value % 1 == 0)):
             return self if self.value == 1 else Number(self.value**power.value)
         return self if power.value == 1 else Power(self, power.value) if power.value else Number(1)

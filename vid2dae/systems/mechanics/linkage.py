@@ -170,15 +170,16 @@ def _along(
     bends = spread(position) > _FLATTEST_ARC * radius and doubt < 0.2 * radius
     # A line can seem to fit a fading swing by setting the wide part aside.
     bends &= circle.steady_distance < 0.95 * line.steady_distance or circle.on.sum() > 1.03 * line.on.sum()
+    bead = _bead(marker, position, circle, limit) if bends and is_retraced else None
+    # A plain curve that comes near a richer one is left for the score to judge, which allows for drift.
+    limit = max(limit, 2 * bead.shape.distance) if bead and bead.shape else limit
     joints: list[Joint] = [_arm(marker, circle)] if bends and circle.distance <= limit else []
     if line.distance <= limit and not (joints and is_retraced):
         joints.append(slide(marker, position, line))
     ellipse = curves.fit_ellipse(position) if bends or not joints else None
     if ellipse and ellipse.distance <= min(limit, circle.distance) / 2:
         joints.append(_arm(marker, ellipse))
-    if bends and is_retraced and (bead := _bead(marker, position, circle, limit)):
-        joints.append(bead)
-    return joints
+    return [*joints, bead] if bead else joints
 
 
 def slide(marker: Marker, position: Array, line: Shape) -> Slide:
