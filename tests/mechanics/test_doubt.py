@@ -19,11 +19,15 @@ NOTHING = Model(status="none", variables=("x",))
         (SWING, None, SWING, "ok", ""),
         (SWING, "two things move", NOTHING, "ok", ""),
         (SWING, "two things move", SWING, "partial", "--point 3,4"),
-        (DRIFT, "two things move", NOTHING, "partial", "--point X,Y"),
-        (NOTHING, None, SWING, "none", "--point 3,4"),
+        (DRIFT, "two things move", NOTHING, "partial", "vid2dae discover 'a b.mp4' --pick"),
+        (NOTHING, None, SWING, "ok", "another thing: the one at --point 3,4"),
+        (NOTHING, None, DRIFT, "none", "vid2dae discover 'a b.mp4' --point 3,4"),
+        (NOTHING, None, NOTHING, "none", "vid2dae track 'a b.mp4' --overlay"),
     ],
 )
 def test_doubt_about_the_marker_counts_unless_the_physics_settles_it(model, doubt, other, status, advice):
-    weighed = with_marker_weighed(model, Clues(doubt, {"--point 3,4": None}, {}), lambda series: other)
+    weighed = with_marker_weighed(
+        model, Clues("a b.mp4", doubt, {"--point 3,4": None}, {}), lambda series: other
+    )
     assert weighed.status == status
     assert advice in weighed.warnings[0] if advice else not weighed.warnings

@@ -101,10 +101,10 @@ class Analysis:
             with atomic(self.outputs.sbml) as draft:
                 draft.write_text(model.to_sbml(), encoding="utf-8")
         if self.outputs.overlay:
-            from vid2dae.discovery.footage import simulated_positions
+            from vid2dae.discovery.footage import as_analysed, simulated_positions
             from vid2dae.video import write_overlay
 
-            (track,) = inputs.tracks
+            track = as_analysed(inputs.tracks[0], model)
             write_overlay(
                 track, self.outputs.overlay, simulated_positions(model, track), progress=self.progress
             )

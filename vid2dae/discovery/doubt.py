@@ -1,5 +1,6 @@
 """Letting the physics settle which of the things that move in a video is the marker."""
 
+import shlex
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -14,27 +15,50 @@ _MOST_TRIED = 2
 
 
 def with_marker_weighed(model: Model, clues: Clues, discover: Callable[[TimeSeries], Model]) -> Model:
-    """The model, with what the tracker's other candidates mean for its verdict.
+    """The model of the marker, or of another thing that swings or flies if the marker obeys no law.
 
-    Where the marker is in doubt, a swing that no other candidate has settles it. A steady drift does not,
-    since anything that passes by has one.
+    Where the marker is in doubt, a swing or a flight that no other candidate has settles it. A steady drift
+    does not, since anything that passes by has one.
     """
     if model.status == "ok" and not clues.doubt:
         return model
-    lawful = None
+    lawful: dict[str, Model] = {}
     for options, series in list(clues.runners_up.items())[:_MOST_TRIED]:
         with suppress(InputError):
-            if not lawful and discover(series).status == "ok":
-                lawful = options
-    if model.status != "ok":
-        advice = f"Something else in the picture does obey a law. To follow it, add {lawful}."
-        return replace(model, warnings=(*model.warnings, advice)) if lawful else model
-    swings = any(quantity.name.startswith("period") for quantity in model.quantities)
-    if swings and not lawful:
+            if (other := discover(series)).status == "ok":
+                lawful[options] = other
+    clip = shlex.quote(clues.path)
+    commands = " or ".join(f"vid2dae discover {clip} {options}" for options in lawful)
+    if model.status == "ok":
+        if _is_telling(model) and not lawful:
+            return model
+        advice = (
+            f"To follow the other: {commands}" if lawful else f"To choose it: vid2dae discover {clip} --pick"
+        )
+        return _warning(replace(model, status="partial"), f"The marker is in doubt: {clues.doubt}. {advice}")
+    if not model.dynamics and len(lawful) == 1 and _is_telling(other := next(iter(lawful.values()))):
+        (options,) = lawful
+        return _warning(
+            replace(other, provenance={**other.provenance, "marker": options}),
+            "The likeliest marker obeys no law, so these equations are of another thing: "
+            f"the one at {options}. To check it: vid2dae discover {clip} --overlay",
+        )
+    if lawful:
+        return _warning(model, f"Something else in the picture does obey a law. To follow it: {commands}")
+    if model.dynamics:
         return model
-    advice = f"Add {lawful} to follow the other" if lawful else "Add --point X,Y to choose"
-    return replace(
+    return _warning(
         model,
-        status="partial",
-        warnings=(*model.warnings, f"The marker is in doubt: {clues.doubt}. {advice}."),
+        f"To see what was followed: vid2dae track {clip} --overlay. "
+        f"To click on the right thing: vid2dae discover {clip} --pick",
     )
+
+
+def _is_telling(model: Model) -> bool:
+    """Whether it is a swing or a throw, which nothing has by merely passing by."""
+    names = {quantity.name.partition(" ")[0] for quantity in model.quantities}
+    return "period" in names or ("acceleration" in names and len(model.dynamics) > 1)
+
+
+def _warning(model: Model, text: str) -> Model:
+    return replace(model, warnings=(*model.warnings, text))

@@ -7,6 +7,7 @@ from typing import Any
 
 from vid2dae import systems
 from vid2dae.discovery.columns import Measured, with_named
+from vid2dae.discovery.footage import clues
 from vid2dae.discovery.request import FitRequest
 from vid2dae.discovery.spelling import column_called, search_options, spellings
 from vid2dae.errors import InputError
@@ -55,6 +56,8 @@ def fitted(inputs: Measured, request: FitRequest, reading_options: Mapping[str, 
         )
     options = search_options(replace(request, known=(), algebraic=(), rename={}), series, driving)
     options = replace(options, algebraic=tuple(algebraic))
+    if len(inputs.tracks) == len(inputs.names) == 1:
+        options = replace(options, pivots=clues(inputs.tracks[0]).pivots)
     if _is_framed(series, given, options, request, bool(inputs.tracks)):
         return _in_coordinates(series, given, options)
     if inputs.tracks and not request.stated_system() and given.states == set(series.names):

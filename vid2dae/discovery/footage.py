@@ -16,6 +16,7 @@ class Clues:
     """What the picture says that the track's columns do not, in the track's own coordinates and unit.
 
     Attributes:
+        path: the video, as the user named it.
         doubt: why the marker may be the wrong thing, as a clause for the user; None if it is clear. The
             tracker has already warned of it.
         runners_up: the track (`x`, `y`) of each other thing that could be the marker, the likeliest first,
@@ -26,6 +27,7 @@ class Clues:
             nothing to the path's curvature, and perspective does not move it off the pivot's image.
     """
 
+    path: str
     doubt: str | None
     runners_up: dict[str, TimeSeries]
     pivots: dict[tuple[str, ...], tuple[Array, Array]]
@@ -41,7 +43,15 @@ def clues(track: Track) -> Clues:
         here, *beside = track.from_pixels(pivot.pixel + np.array([[0, 0], [1, 0], [0, 1]]))
         jacobian = (np.array(beside) - here).T
         pivots[track.names[2 * marker : 2 * marker + 2]] = here, jacobian @ pivot.covariance @ jacobian.T
-    return Clues(track.doubt, runners_up, pivots)
+    return Clues(str(track.source), track.doubt, runners_up, pivots)
+
+
+def as_analysed(track: Track, model: Model) -> Track:
+    """The track of what the model describes, which may be one of the runners-up."""
+    other = next((each for each in track.runners_up if each.options == model.provenance.get("marker")), None)
+    return (
+        replace(track, xy=track.from_pixels(other.pixels)[:, None], radii=track.radii[:1]) if other else track
+    )
 
 
 def with_stills(model: Model, track: Track) -> Model:

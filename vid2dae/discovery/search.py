@@ -67,9 +67,10 @@ def search(inputs: Measured, request: Request, reading_options: Mapping[str, Any
 
 def _discovered(inputs: Measured, request: Request) -> Model:
     options = search_options(request, inputs.series, inputs.driving)
+    seen = clues(inputs.tracks[0]) if len(inputs.tracks) == len(inputs.names) == 1 else None
     stated = request.stated_system()
     system = stated or systems.recognise(inputs.series, options)
-    model = _discover(system, inputs.series, options)
+    model = _discover(system, inputs.series, replace(options, pivots=seen.pivots) if seen else options)
     if (
         system == "mechanics"
         and model.status != "ok"
@@ -78,10 +79,8 @@ def _discovered(inputs: Measured, request: Request) -> Model:
         with suppress(InputError):  # a table's x and y may be predator and prey, and not a marker
             other = _discover("generic", inputs.series, options)
             model = other if other.status == "ok" else model
-    if system == "mechanics" and len(inputs.tracks) == len(inputs.names) == 1 and not options.inputs:
-        model = with_marker_weighed(
-            model, clues(inputs.tracks[0]), lambda series: _discover(system, series, options)
-        )
+    if system == "mechanics" and seen and not options.inputs:
+        model = with_marker_weighed(model, seen, lambda series: _discover(system, series, options))
     return model
 
 

@@ -126,11 +126,11 @@ class Fit:
         ratio = np.exp(-np.mean(np.log((sharpness * sizes)[seen]))) if seen.any() else 1.0
         guess = ratio * np.where(sizes > 0, sizes, sizes.max() or 1.0)
         scale = np.where(sharpness > 0, 1 / sharpness.clip(1e-300), guess)
-        for j in np.flatnonzero(is_speed & (sharpness == 0) & (np.roll(sharpness, 1) > 0)):
+        for j in np.flatnonzero(is_speed & (np.roll(sharpness, 1) > 0)):
             pace = sizes[j] / (sizes[j - 1] + scale[j - 1]) + 1 / (self.samples.step * self.samples.longest)
             # An angle that revolves strays far, so its accelerations set its pace.
             turning = np.median(np.abs(np.diff(path[:, j]))) / self.samples.step / (sizes[j] + 1e-300)
-            scale[j] = scale[j - 1] * max(pace, turning)
+            scale[j] = 1 / max(sharpness[j], 1 / (scale[j - 1] * max(pace, turning)))
         return replace(self, scale=scale)
 
     @cached_property

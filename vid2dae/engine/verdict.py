@@ -11,6 +11,7 @@ from vid2dae.engine.fit import Fit, inverse
 from vid2dae.engine.score import CLOSE, Ranked, is_unbroken, price
 from vid2dae.engine.smooth import smooth_misses
 from vid2dae.engine.solver import simulated, solve
+from vid2dae.expr.tree import Node
 from vid2dae.series import Array, Mask
 
 # A law must miss hidden data by this many times less than a smooth curve does,
@@ -21,6 +22,8 @@ NEAR = 0.02
 LOST = 0.3
 # Two laws are quite different if their rates differ by this share, over the range of the data.
 _DIFFERENT = 0.15
+# A lab has no use for a figure with a larger relative error.
+_ROUGHEST = 0.06
 
 
 class Fault(Enum):
@@ -86,8 +89,11 @@ class Verdict:
         return self.fault.value.format(miss=miss) if self.fault else ""
 
 
-def judge(ranking: Sequence[Ranked], near: float = NEAR) -> Verdict:
-    """`near` is the miss that needs no further defence. Lower it where the samples were picked to fit."""
+def judge(ranking: Sequence[Ranked], near: float = NEAR, sought: Node | None = None) -> Verdict:
+    """`near` is the miss that needs no further defence. Lower it where the samples were picked to fit.
+
+    `sought` is the figure that the experiment is for, if that is known, in terms of the parameters.
+    """
     fit = ranking[0].fit
     with np.errstate(all="ignore"):
         nothing = np.full(fit.residual.shape, np.nan)
@@ -107,6 +113,9 @@ def judge(ranking: Sequence[Ranked], near: float = NEAR) -> Verdict:
             return replace(verdict, fault=Fault.RIVALLED)
         if not (doubt := _doubt(fit)) < _DIFFERENT:
             return replace(verdict, fault=Fault.VAGUE, miss=doubt)
+        value, error = errors.stderr(fit, verdict.covariance, sought) if sought else (1.0, 0.0)
+        if not error <= _ROUGHEST * abs(value):
+            return replace(verdict, fault=Fault.VAGUE, miss=error / abs(value) if value else np.inf)
     return replace(verdict, fault=None)
 
 

@@ -1,8 +1,10 @@
-"""What the user may tell the search. Every field is optional."""
+"""What the user, or a video's picture, may tell the search. Every field is optional."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+
+from vid2dae.series import Array
 
 
 @dataclass(frozen=True)
@@ -19,3 +21,5 @@ class Options:
     rename: Mapping[str, str] = field(default_factory=dict)  # grid: column -> phi_i, V_i, omega_i, P_i or Q_i
     case: Path | None = None  # grid: a MATPOWER case to compare the lines with
     inputs: tuple[str, ...] = ()  # columns of the series that drive the others, and get no equation
+    # Mechanics: under a marker's columns, the point at which its string aims, and that point's covariance.
+    pivots: Mapping[tuple[str, ...], tuple[Array, Array]] = field(default_factory=dict)

@@ -128,6 +128,15 @@ def fit_rod(offset: Array) -> Shape:
     )
 
 
+def shallow_arc(position: Array, pivot: Array) -> Shape:
+    """As `fit_circle`, for a path that is nearly straight: its centre is as far from it as the `pivot` is."""
+    angle, middle = fit_line(position).parameters[0], np.nanmean(position, axis=0)
+    normal = np.array([-np.sin(angle), np.cos(angle)])
+    centre = middle + normal * ((pivot - middle) @ normal)
+    rod = fit_rod(position - centre)
+    return replace(rod, parameters=np.r_[centre, rod.parameters], covariance=np.pad(rod.covariance, (2, 0)))
+
+
 def fit_ellipse(position: Array) -> Shape | None:
     """A circle seen aslant. Parameters: as those of a circle, which the shape's `squash` then distorts."""
 

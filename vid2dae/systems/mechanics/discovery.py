@@ -13,11 +13,12 @@ from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import TimeSeries
 from vid2dae.systems.mechanics import cleaning
-from vid2dae.systems.mechanics.accounts import Account, Accountant
+from vid2dae.systems.mechanics.accounts import Accountant
 from vid2dae.systems.mechanics.joints import Arm
 from vid2dae.systems.mechanics.linkage import Linkage, find_linkage
 from vid2dae.systems.mechanics.markers import find_markers
 from vid2dae.systems.mechanics.results import model_of
+from vid2dae.systems.mechanics.study import Account
 from vid2dae.systems.options import Options
 
 _FEWEST_ROWS = 8

@@ -10,8 +10,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations, combinations_with_replacement, permutations
 
-import numpy as np
-
 from vid2dae.expr.tree import Name, Node, Number, call
 from vid2dae.systems.mechanics.joints import Arm, Bead, Dial, Free, Joint, Polar, String
 
@@ -50,6 +48,11 @@ class Force:
         return f"{self.kind} on {self.of}"
 
     @property
+    def is_expected(self) -> bool:
+        """Whether the first fit has it, whatever the weak form finds."""
+        return self.price <= USUAL / 4 or self.kind == "pull"
+
+    @property
     def is_plain_to_see(self) -> bool:
         """Whether the weak form should look for it. Kinds of friction, for one, differ too little there."""
         if self.kind in ("drag", "dry"):
@@ -82,7 +85,7 @@ def coasting(joints: Sequence[Joint], reverses: bool) -> Iterator[Force]:
     """On a body in flight, on a slope or spinning: nothing depends on where it is."""
     names = [joint.name for joint in joints]
     for joint in joints:
-        yield Force("pull", joint.name, {joint.name: Number(1)}, USUAL * joint.is_angle, positive=False)
+        yield Force("pull", joint.name, {joint.name: Number(1)}, USUAL, positive=False)
     pace = call("sqrt", sum((speed(name) ** 2 for name in names[1:]), speed(names[0]) ** 2))
     pace = pace if len(names) > 1 else call("Abs", speed(names[0]))
     yield Force("viscous", names[0], {name: -speed(name) for name in names}, LIKELY + (len(names) > 1))
@@ -134,7 +137,7 @@ def measured(joints: Sequence[Joint], inputs: Sequence[str]) -> Iterator[Force]:
 def _restoring(joint: Joint, alone: bool) -> Iterator[Force]:
     name, q, v = joint.name, Name(joint.name), speed(joint.name)
     if isinstance(joint, Bead):
-        slope = joint.rise(1) * float(np.sign(joint.geometry["bend 2"]))
+        slope = joint.rise(1) / (2 * joint["bend 2"])  # so that the coefficient is the stiffness at rest
         yield Force("gravity", name, {name: -slope / (1 + joint.rise(1) ** 2)}, EXPECTED, marks=[joint])
         return
     if joint.is_angle:

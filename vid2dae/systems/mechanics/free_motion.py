@@ -32,6 +32,8 @@ _OFF = 4.0  # times the usual miss, or the usual push on the path, at which some
 
 def find_swings(series: TimeSeries, joints: Sequence[Joint], chained: bool) -> Indices:
     """Each row's run of free swinging, or -1. `series` holds the joints' coordinates, with no gaps."""
+    middles = [0.0 if joint.is_angle else np.median(series[joint.name]) for joint in joints]
+    series = replace(series, values=series.values - middles)
     forms = WeakForms(series, estimate_noise(series))
     width = max(min(forms.width(name, 2) for name in series.names), NARROWEST)
     libraries = [_rough_library(joint, joints, chained) for joint in joints]
@@ -76,6 +78,32 @@ def tidied(fit: Fit, split: bool) -> tuple[Fit, Mask]:
     return fit, kept
 
 
+def without_touches(fit: Fit) -> tuple[Fit, Mask]:
+    """A settled flight without the end samples that a hand or a wall has touched; and the samples kept.
+
+    An end has so much leverage that the fit bends to it, so each is judged by a fit without it.
+    """
+    kept = np.ones(len(fit.samples), bool)
+    while True:
+        ends = [
+            row
+            for run in fit.samples.series.runs()
+            if len(rows := run.start + np.flatnonzero(fit.samples.weight[run].any(axis=1))) > SHORTEST_RUN
+            for row in (np.arange(run.start, rows[1]), np.arange(rows[-2] + 1, run.stop))
+        ]
+        plain = solve(replace(fit, samples=replace(fit.samples, noise=_even(fit))), refine=False)
+        misses = np.nansum((plain.residual * plain.samples.weight) ** 2, axis=1)
+        for end in sorted(ends, key=lambda rows: -misses[rows].sum())[:2]:
+            keep = ~np.isin(np.arange(len(fit.samples)), end)
+            cut = solve(plain.on(keep), refine=False)
+            gain = np.log(plain.linear.chi_square / cut.linear.chi_square)
+            if gain * cut.freedom / fit.samples.inflation > _JOLT_PRICE + np.log(len(fit.samples)):
+                break
+        else:
+            return fit, kept
+        fit, kept[kept.copy()] = solve(errors.reweighted(cut)), keep
+
+
 def with_local_trust(fit: Fit) -> Fit:
     """Give less say to long stretches that the equations fit far worse than the rest.
 
@@ -88,6 +116,11 @@ def with_local_trust(fit: Fit) -> Fit:
             break
         fit = solve(replace(fit, samples=replace(fit.samples, distrust=np.r_[distrust[0], distrust])))
     return fit
+
+
+def _even(fit: Fit) -> Array:
+    """(n, k) each column's usual noise, with no allowance for outliers."""
+    return np.broadcast_to(np.median(fit.samples.noise, axis=0), fit.samples.noise.shape)
 
 
 def _trimmed(fit: Fit) -> tuple[Fit, Mask]:
@@ -148,6 +181,9 @@ def _consensus(designs: list[Array], targets: Array, noise: Array, spatial: bool
             np.linalg.lstsq(design[rows] / scale, target[rows], rcond=1e-6)[0] / scale
             for design, scale, target in zip(designs, scales, targets, strict=True)
         ]
+        if len(fits) == 1 and fits[0][-1] > 0:  # a spring that softens would pass a hold for a second rest
+            stiff = np.linalg.lstsq((designs[0][rows] / scales[0])[:, :-1], targets[0, rows], rcond=1e-6)[0]
+            fits = [np.append(stiff, 0) / scales[0]]
         predicted = np.array([design @ fit for design, fit in zip(designs, fits, strict=True)])
         # Along a chain, large terms cancel, and the law's error goes with the terms.
         power = (

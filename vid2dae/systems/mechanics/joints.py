@@ -27,11 +27,13 @@ class Joint(ABC):
     """The freedom of one marker, or of one column.
 
     `geometry` holds first guesses, and each is corrected by a parameter of the fit. That of `zero`, the
-    reading at rest, is fitted only where some force marks a rest.
+    reading at rest, is fitted only where some force marks a rest. A key in `derived` is fitted as that
+    expression instead.
     """
 
     columns: tuple[str, ...]
     geometry: Mapping[str, float] = field(default_factory=dict)
+    derived: Mapping[str, Node] = field(default_factory=dict)
     names: tuple[str, ...] = ("q",)
     anchor: Marker | None = None  # the marker that it hangs from
     shape: Shape | None = None  # the curve that it keeps to
@@ -39,7 +41,7 @@ class Joint(ABC):
     stems: ClassVar[tuple[str, ...]] = ("s",)  # of its coordinates' names; an angle's is theta
 
     def __getitem__(self, key: str) -> Node:
-        return Name(self.parameter(key)) + self.geometry.get(key, 0.0)
+        return self.derived.get(key, Name(self.parameter(key)) + self.geometry.get(key, 0.0))
 
     @property
     def name(self) -> str:
@@ -55,10 +57,16 @@ class Joint(ABC):
     def moved(self, **geometry: float) -> Self:
         return replace(self, geometry={**self.geometry, **geometry})
 
+    def looping(self) -> Self:
+        """Off its curve by a parameter `loop` times its speed, as on a thin ellipse seen aslant."""
+        key = "length" if "length" in self.geometry else "offset"
+        off = Name(self.parameter("loop")) * Name(f"{self.name}_dot")
+        return replace(self, derived={**self.derived, key: self[key] + off})
+
     def measure(self, series: TimeSeries) -> Array:
         """(n, coordinates) as the first guesses read them."""
         used = [*self.columns, *(self.anchor or ())]
-        nodes = self.read(
+        nodes = replace(self, derived={}).read(
             [self.relative(i, {name: Name(name) for name in used}) for i in range(len(self.columns))]
         )
         guesses = {self.parameter(key): 0.0 for key in (*self.geometry, "zero")}

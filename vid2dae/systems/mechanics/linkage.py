@@ -21,7 +21,8 @@ from vid2dae.systems.mechanics.markers import Marker, find_markers, points, spre
 from vid2dae.systems.options import Options
 
 # Real tracks stray from their curve by up to this share of their size: lenses, spin, uneven light.
-# A camera that creeps can smear one by the second, and such a curve counts only if dynamics confirm it.
+# A camera that creeps can smear one by the second, and a bob that leaves its plane by twice that. Such a
+# curve counts only if dynamics confirm it.
 TOLERANCE, _LOOSE_TOLERANCE = 0.03, 0.1
 _FLATTEST_ARC = 0.015  # RMS radians; any straight line bends this much in a lens
 _MOST_ROWS = 1500  # that the finder sees: systematic error limits it long before
@@ -88,6 +89,8 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
             waiting.remove(linkage.joints[-1].columns)
         else:
             linkage.joints += [Free(columns=(name,)) for name in waiting.pop(0)]
+    groups = sorted(linkage.groups(), key=lambda group: series.names.index(group[0].columns[0]))
+    linkage.joints = [joint for group in groups for joint in group]
     _set_riders_apart(linkage, series)
     linkage.joints += [_lone_column(series, name) for name in others]
     return linkage
@@ -96,11 +99,13 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
 def find_guide(series: TimeSeries, marker: Marker, options: Options) -> Guide | None:
     """The finder's relation gives the curve's direction and bend, from which each named curve is refined."""
     position = points(series, marker)
-    for tolerance in (TOLERANCE, _LOOSE_TOLERANCE):
+    known = position[is_complete(position)]
+    is_retraced = len(known) > 0 and curves.passes(known) >= 3
+    for tolerance in (TOLERANCE, _LOOSE_TOLERANCE * (1 + is_retraced)):
         if (found := _search(series, position, marker, options, tolerance)) is None:
             continue
         finder, centre, is_whole = found
-        known, noise = position[is_complete(position)], float(finder.noise_.mean())
+        noise = float(finder.noise_.mean())
         limit, relation, bend = max(tolerance * spread(known), 1.5 * noise), None, None
         for each in finder.relations_[:1]:
             shifted = {
@@ -109,8 +114,11 @@ def find_guide(series: TimeSeries, marker: Marker, options: Options) -> Guide | 
             expr = spell(substituted(sum_tree(each.combination), shifted))
             relation = Constraint(expr, distance=each.distance, doubtful=each.doubtful)
             bend = curves.osculating(each, known - centre, marker) + np.r_[centre, 0]
-        is_retraced = curves.passes(known) >= 3
         joints = _along(marker, position, bend, limit, is_retraced)
+        if is_retraced and marker in options.pivots and joints and type(joints[0]) is Slide:
+            # An arc too shallow to show its centre still has one, if the string is seen.
+            arc = curves.shallow_arc(position, options.pivots[marker][0])
+            joints[:0] = [_arm(marker, arc)] if arc.distance <= limit else []
         distance = (
             joints[0].shape.distance
             if joints and joints[0].shape

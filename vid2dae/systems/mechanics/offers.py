@@ -58,7 +58,8 @@ def rigs_for_marker(series: TimeSeries, marker: Marker, guide: Guide | None, bui
     if (is_thick or not swings) and most_turns(series, free) >= 3 and (polar := _polar(series, marker)):
         yield replace(build([polar], True), price=forces.LIKELY)
     # On a thin curve the two columns are nearly one, and equations for both would be arbitrary.
-    if is_thick and min(most_turns(series, [joint]) for joint in free) >= 2:
+    is_planar = is_thick and min(most_turns(series, [joint]) for joint in free) >= 2
+    if is_planar and (not swings or _has_second_mode(series, marker)):
         yield replace(build(free, True), price=forces.USUAL)
     if swings:
         yield from _driven(series, swings[0], guided[0][1])
@@ -88,20 +89,48 @@ def _driven(series: TimeSeries, rig: Rig, turns: int) -> Iterator[Rig]:
     """If a second, unrelated frequency is left beside the strongest, the rig with a drive at either."""
     if len(rig.names) > 1 or np.any(np.diff(series.t) < 0) or turns < 12 or rig.system.inputs:
         return
-    values = coordinates(rig.plane(series), rig.joints).values[:, 0]
-    even, known = np.linspace(series.t[0], series.t[-1], len(series)), np.isfinite(values)
-    signal = np.interp(even, series.t[known], values[known] - values[known].mean())
-    tried, found = 2 * np.pi * np.fft.rfftfreq(16 * len(even), even[1] - even[0]), []
+    even, signal = _evenly(series.t, coordinates(rig.plane(series), rig.joints).values[:, 0])
+    found = []
     for _ in range(2):
-        found.append(float(tried[np.argmax(np.abs(np.fft.rfft(signal, 16 * len(even))))]))
+        found.append(_strongest(even, signal))
         waves = np.exp(1j * found[-1] * even)[:, None] * np.vander(np.linspace(-1, 1, len(even)), 3)
         design = np.c_[waves.real, waves.imag]
         signal = signal - design @ np.linalg.lstsq(design, signal)[0]
-    ratio = found[1] / (found[0] or np.inf)
-    for frequency in found if abs(ratio - round(ratio)) > 0.1 else ():
+    for frequency in () if _is_harmonic(*found) else found:
         yield replace(
             rig, forces=(*rig.forces, *forces.driving(rig.joints[0], frequency, float(series.t[0])))
         )
+
+
+def _has_second_mode(series: TimeSeries, marker: Marker) -> bool:
+    """Whether the motion across the path's long axis has a frequency of its own.
+
+    The main one only makes a loop, and its harmonics a curve.
+    """
+    part = series.rows(series.run == np.argmax(np.bincount(series.run)))
+    position = points(part, marker) - _known(points(part, marker)).mean(axis=0)
+    along, across = np.linalg.svd(_known(position), full_matrices=False)[2] @ position.T
+    known = np.isfinite(along)
+    across -= np.polynomial.Polynomial.fit(along[known], across[known], 2)(along)
+    return not _is_harmonic(*(_strongest(*_evenly(part.t, values)) for values in (along, across)))
+
+
+def _evenly(t: Array, values: Array) -> tuple[Array, Array]:
+    """Even times, and the values at them less their mean."""
+    even, known = np.linspace(t[0], t[-1], len(t)), np.isfinite(values)
+    return even, np.interp(even, t[known], values[known] - values[known].mean())
+
+
+def _strongest(even: Array, signal: Array) -> float:
+    """The angular frequency at the peak of the spectrum."""
+    tried = 2 * np.pi * np.fft.rfftfreq(16 * len(even), even[1] - even[0])
+    return float(tried[np.argmax(np.abs(np.fft.rfft(signal, 16 * len(even))))])
+
+
+def _is_harmonic(main: float, other: float) -> bool:
+    """Whether `other` is about a whole multiple of `main`. A drift is the multiple zero."""
+    ratio = other / (main or np.inf)
+    return abs(ratio - round(ratio)) <= 0.1
 
 
 def _polar(series: TimeSeries, marker: Marker) -> Polar | None:

@@ -1,4 +1,4 @@
-"""What mechanics adds to a model: constraints, coordinates, and what to tell the user."""
+"""What mechanics adds to a model: constraints, coordinates, and the evidence for them."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from vid2dae.engine.fit import Fit
-from vid2dae.engine.verdict import NEAR, Fault
 from vid2dae.expr.tree import Name, Node, as_node, names_in, spell, substituted, total
 from vid2dae.model import Model, parts
 from vid2dae.prepare.gaps import is_complete
@@ -17,15 +16,14 @@ from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.systems.assembly import Finding, assemble, written
-from vid2dae.systems.mechanics import curves
-from vid2dae.systems.mechanics.accounts import Account
+from vid2dae.systems.mechanics import curves, remarks
 from vid2dae.systems.mechanics.camera import DISTORTIONS
-from vid2dae.systems.mechanics.forces import FRICTIONS
-from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, Slide, named
+from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, named
 from vid2dae.systems.mechanics.linkage import Linkage
 from vid2dae.systems.mechanics.markers import points
 from vid2dae.systems.mechanics.quantities import Figures
 from vid2dae.systems.mechanics.rigs import Rig
+from vid2dae.systems.mechanics.study import Account
 from vid2dae.systems.options import Options
 
 
@@ -38,13 +36,15 @@ def model_of(
     coordinates: list[parts.Coordinate] = []
     for account in accounts:
         verdict, rig = account.verdict, account.rig
-        if rig and verdict and account.rows is not None and _is_worth_showing(account):
-            shown.append((rig, Finding(verdict, account.rows, partial(_advice, rig))))
+        if rig and verdict and account.rows is not None and remarks.is_worth_showing(account):
+            shown.append((rig, Finding(verdict, account.rows, partial(remarks.advice, rig))))
             constraints += filter(None, (_constraint(j, verdict.fit) for j in (*rig.joints, *rig.riders)))
             coordinates += _coordinates(rig, verdict.fit)
         else:
             constraints += _unexplained(account.group, linkage, cleaned, coordinates)
-    failures = [_failure(account, series, len(accounts) == 1) for account in accounts if not account.is_ok]
+    failures = [
+        remarks.failure(account, series, len(accounts) == 1) for account in accounts if not account.is_ok
+    ]
     if options.constraints not in (None, len(constraints)):
         failures.append(
             f"{len(constraints)} constraints were found, not the {options.constraints} asked for."
@@ -59,9 +59,9 @@ def model_of(
             "restitution", floor.restitution, floor.stderr, remark=f"over {floor.bounces} bounce(s)"
         )
         for account in accounts
-        if (floor := account.floor) and _is_worth_showing(account) and not account.is_given
+        if (floor := account.floor) and remarks.is_worth_showing(account) and not account.is_given
     ]
-    notes = [note for rig, finding in shown for note in _caveats(rig, finding, cleaned)]
+    notes = [note for rig, finding in shown for note in remarks.caveats(rig, finding, cleaned)]
     return replace(
         model,
         status="partial" if model.status == "none" and constraints else model.status,
@@ -71,61 +71,22 @@ def model_of(
         positions={name: repr(value) for name, value in linkage.fixed.items()} | model.positions,
         quantities=(*(quantity for own in figures for quantity in own.quantities), *bounces),
         refinements=next((guide.refinements for guide in linkage.guides.values()), ()),
-        notes=(*_notes(series, cleaned, linkage), *notes, *(note for own in figures for note in own.notes)),
+        notes=(
+            *remarks.notes(series, cleaned, linkage),
+            *notes,
+            *(note for own in figures for note in own.notes),
+        ),
         warnings=(
             *failures,
-            *_unused_runs(series, shown),
+            *remarks.unused_runs(series, shown),
             *(text for own in figures for text in own.warnings),
         ),
         evidence=_evidence(model, cleaned, linkage, shown),
     )
 
 
-def _is_worth_showing(account: Account) -> bool:
-    verdict = account.verdict
-    if account.is_given:
-        return True
-    if verdict is None or verdict.is_hopeless or account.objection:
-        return False
-    # A swing that is nearly predicted is worth a look. Any smooth stroke is nearly a flight.
-    swings = account.rig is not None and account.rig.swings and account.share > 0.5
-    is_guided = swings and any(joint.shape or joint.is_angle for joint in account.group)
-    return account.predicts or (is_guided and verdict.miss < 5 * NEAR)
-
-
-def _failure(account: Account, series: TimeSeries, is_alone: bool) -> str:
-    """The stage that failed, and what to try."""
-    columns = ", ".join(series.labels.get(name, name) for joint in account.group for name in joint.columns)
-    verdict, advice = account.verdict, ""
-    reason = account.objection or (verdict.reason if verdict else "")
-    if account.objection and verdict and not verdict.fault:
-        run = max(verdict.fit.samples.series.runs(), key=lambda rows: rows.stop - rows.start)
-        start, end = verdict.fit.samples.series.t[run][[0, -1]]
-        advice = f" If the rest is a hand's doing, add --start {start:.3g} --end {end:.3g} for a video, "
-        advice += "or trim a table to those times."
-    elif verdict and verdict.fault in (Fault.RIVALLED, Fault.VAGUE) and not account.objection:
-        advice = " Record a longer motion, or several from different starts."
-    elif verdict:
-        advice = " Check the track (--overlay), and that no hand drives the motion or shakes the pivot."
-    subject = "The equations are not established" if _is_worth_showing(account) else "No equation of motion"
-    return f"{subject}{'' if is_alone else f' for {columns}'}: {reason}.{advice}"
-
-
-def _advice(rig: Rig, fit: Fit, rival: Fit) -> str:
-    differing = {name.partition(" on ")[0] for name in fit.system.chosen ^ rival.system.chosen}
-    if differing & DISTORTIONS or fit.system.states != rival.system.states:
-        return "To tell this from perspective, film square on from farther away, or give --plane."
-    if rig.swings and differing <= set(FRICTIONS):
-        return "To tell the kinds of friction apart, film until the motion has lost two thirds of its size."
-    if rig.swings and len(rig.names) > 1:
-        return "To settle it, film releases from several different positions."
-    if rig.swings and rig.joints[0].is_angle:
-        return "To settle it, film a wide swing (over 40°) until it has died down to half."
-    return "To settle it, film a longer motion over a wider range of speeds."
-
-
 def _geometry(joint: Joint, fit: Fit | None, key: str) -> float:
-    return joint.geometry.get(key, 0.0) + (fit[joint.parameter(key)] if fit else 0.0)
+    return float(fit.along([joint[key]])[0, 0]) if fit else joint.geometry.get(key, 0.0)
 
 
 def _coordinates(rig: Rig, fit: Fit) -> Iterator[parts.Coordinate]:
@@ -220,79 +181,6 @@ def _unexplained(
             (text,) = joint.describe(partial(_geometry, joint, None), lambda x, y: _point(np.array([x, y])))
             expr = substituted(node, dict.fromkeys(names_in(node) - set(series.names), 0.0))
             coordinates.append(parts.Coordinate(joint.name, spell(expr), text, joint.is_angle))
-
-
-def _notes(series: TimeSeries, cleaned: TimeSeries, linkage: Linkage) -> Iterator[str]:
-    if fixed := ", ".join(series.labels.get(name, name) for name in linkage.fixed):
-        yield f"{fixed} hardly move, and are taken as fixed."
-    for rider, leader in linkage.riders:
-        yield f"({', '.join(rider.columns)}) and ({', '.join(leader)}) are on one rigid body."
-    if count := int((np.isnan(cleaned.values) & np.isfinite(series.values)).any(axis=1).sum()):
-        yield f"{count} of {len(series)} samples were set aside as outliers."
-
-
-def _caveats(rig: Rig, finding: Finding, cleaned: TimeSeries) -> Iterator[str]:
-    """What the user should know even though the equations hold."""
-    fit, verdict = finding.fit, finding.verdict
-    samples, chosen = fit.samples, fit.system.chosen
-    if "tilt" in chosen:
-        yield "The camera is not square on. Its perspective was fitted together with the equations."
-    if "drift" in chosen and rig.camera:
-        centre = [as_node(value) for value in rig.camera.centre]
-        reach = np.ptp(fit.along(rig.camera.shown(centre)), axis=0).max()
-        unit = cleaned.units.get(rig.columns[0], "data units")
-        yield f"The picture or the pivot drifts by {reach:.2g} {unit}, which was allowed for."
-    moved = samples.series.values - cleaned.select(rig.columns).values[finding.rows]
-    if np.any(np.abs(np.sin(np.nan_to_num(moved) * getattr(rig.joints[0], "gain", 1) / 2)) > 1e-9):
-        yield "The sensor's zero differs between runs. Each was moved to the first run's."
-    yield from _left_out(rig, finding, cleaned)
-    if samples.distrust is not None and len(poor := samples.series.t[samples.distrust > 2.5]):
-        yield (
-            f"Between {poor[0]:.3g} and {poor[-1]:.3g}, some stretches fit far worse than the rest and "
-            "count for less. Check the track and the frame times there."
-        )
-    if not rig.swings or rig.is_chain:
-        return
-    if verdict.miss > 2 * NEAR and not verdict.fault:
-        yield (
-            f"Predictions miss {verdict.miss:.0%} of the motion, beyond the noise, so the coefficients are "
-            "averages. A firm pivot and camera would help."
-        )
-    if (
-        type(rig.joints[0]) is Slide
-        and len(rig.joints) == 1
-        and abs(np.sin(rig.joints[0].geometry["heading"])) < 0.7
-    ):
-        yield (
-            "The path cannot be told from a straight line. If this is a pendulum on a shallow arc, the "
-            "stiffness is its g/l, but its pivot, and sin θ against θ, need a wider swing."
-        )
-
-
-def _left_out(rig: Rig, finding: Finding, cleaned: TimeSeries) -> Iterator[str]:
-    """The longest stretches outside the runs, each with the reason."""
-    own, labels = cleaned.select(rig.columns), finding.fit.samples.series.run
-    inside = np.zeros(len(own), bool)
-    for run in range(labels[-1] + 1):
-        inside[finding.rows[labels == run][0] : finding.rows[labels == run][-1] + 1] = True
-    rows, reasons = np.flatnonzero(~inside & is_complete(own.values)), []
-    breaks = np.flatnonzero((np.diff(np.cumsum(inside)[rows]) > 0) | (np.diff(own.run[rows]) > 0)) + 1
-    for part in sorted(sorted(np.split(rows, breaks), key=len)[-4:], key=lambda part: part[:1].tolist()):
-        if len(part) >= max(3, len(own) // 100):
-            is_still = np.all(own.values[part].std(axis=0) < 2 * NEAR * finding.fit.samples.spread)
-            start, end = own.t[part[[0, -1]]]
-            reasons.append(f"{start:.3g} to {end:.3g} ({'still' if is_still else 'other forces act'})")
-    if reasons:
-        yield f"Left out: {', '.join(reasons)}."
-
-
-def _unused_runs(series: TimeSeries, shown: Sequence[tuple[Rig, Finding]]) -> Iterator[str]:
-    used = {run for _, finding in shown for run in series.run[finding.rows].tolist()}
-    if used and (unused := [str(run + 1) for run in range(series.run[-1] + 1) if run not in used]):
-        yield (
-            f"Left out, as not sharing the others' constraint and law: run {', '.join(unused)}. "
-            "If the camera or the rig changed in between, analyse the inputs one by one (--each)."
-        )
 
 
 def _evidence(

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,7 @@ from vid2dae.engine.system import Option, Parameter, System
 from vid2dae.errors import InputError
 from vid2dae.expr.program import Program
 from vid2dae.expr.terms import ONE, Term, cos
-from vid2dae.expr.tree import Name, Node, names_in, spell, substituted, total
+from vid2dae.expr.tree import Name, Node, call, names_in, spell, substituted, total
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
@@ -24,8 +24,10 @@ from vid2dae.systems.mechanics import forces
 from vid2dae.systems.mechanics.camera import Camera
 from vid2dae.systems.mechanics.curves import turns
 from vid2dae.systems.mechanics.forces import Force
-from vid2dae.systems.mechanics.joints import Arm, Bead, Joint, coordinates
+from vid2dae.systems.mechanics.joints import Arm, Bead, Joint, Slide, coordinates
+from vid2dae.systems.mechanics.linkage import TOLERANCE
 from vid2dae.systems.mechanics.markers import spread
+from vid2dae.systems.options import Options
 
 # A chain may be chaotic, so its simulations start this short and end this long, in periods.
 CHAIN_MEMORY = (0.25, 4.0)
@@ -39,6 +41,7 @@ class Rig:
         swings: whether forces depend on position.
         camera: None where the columns are no markers in a picture.
         riders: further markers on the body of a joint, whose coordinate they share.
+        aims: under an arm's columns, the point in the picture at which its string aims.
     """
 
     joints: tuple[Joint, ...]
@@ -47,6 +50,7 @@ class Rig:
     camera: Camera | None
     riders: tuple[Joint, ...] = ()
     price: float = 0.0
+    aims: Mapping[tuple[str, ...], Array] = field(default_factory=dict)
 
     @property
     def names(self) -> list[str]:
@@ -59,6 +63,12 @@ class Rig:
     @property
     def is_chain(self) -> bool:
         return any(force.kind.startswith("inertia") for force in self.forces)
+
+    @property
+    def _may_loop(self) -> bool:
+        """Whether it is one marker that swings along an arc or a line."""
+        is_plain = len(self.names) == 1 and type(self.joints[0]) in (Arm, Slide)
+        return self.swings and is_plain and not self.riders
 
     @cached_property
     def system(self) -> System:
@@ -75,6 +85,16 @@ class Rig:
                 options |= {
                     key: Option((joint.parameter(key),), forces.LIKELY) for key in ("bend 3", "bend 4")
                 }
+            if self.camera and joint.columns in self.aims:
+                off = [joint.geometry[a] for a in "xy"] - self.camera.unsquashed(self.aims[joint.columns])
+                parameters |= {
+                    joint.parameter(a): Parameter(float(v)) for a, v in zip("xy", off, strict=True)
+                }
+                parameters |= {joint.parameter(f"aim {k}"): Parameter(prior=1.0) for k in (1, 2)}
+                options[_loose(joint)] = Option(tuple(map(joint.parameter, "xy")), forces.UNUSUAL)
+        if self._may_loop:
+            parameters[loop := self.joints[0].parameter("loop")] = Parameter()
+            options["loop"] = Option((loop,), forces.LIKELY)
         sides: dict[str, list[Node]] = {name: [] for name in self.names}
         sides |= {name: [term] for joint in self.joints for name, term in forces.kinematics(joint).items()}
         for force in self.forces:
@@ -122,13 +142,16 @@ class Rig:
         path = np.hstack([_filled(seen, forms[name], forms[f"{name}_dot"]) for name in self.names])
         values = self._proposed(seen, noise, method)
         replaced = {f"{f.instead_of} on {f.of}" for f in self.forces if f.coefficient in values}
-        expected = (f for f in self.forces if f.price <= forces.USUAL / 4 and f.coefficient not in replaced)
+        expected = (f for f in self.forces if f.is_expected and f.coefficient not in replaced)
         given = [
             *(expected if method == "auto" or not values else ()),
             *(f for f in self.forces if f.option == "drive"),
         ]
         chosen = {f.option or f.coefficient for f in self.forces if f.coefficient in values or f in given}
         chosen |= {"tilt", "steep view"} if self.camera and any(self.camera.squash) else set()
+        for arm in (joint for joint in self.joints if joint.columns in self.aims):
+            off = np.hypot(*(self.system.parameters[arm.parameter(axis)].value for axis in "xy"))
+            chosen |= {_loose(arm)} if off > TOLERANCE * arm.geometry["length"] else set()
         sweeps = max(sum(turns(seen[j.name][run], j.is_angle) for run in seen.runs()) for j in self.joints)
         period = (
             min(2 * len(samples) / (sweeps + 1), samples.longest) if self.swings else 10 * samples.longest
@@ -137,6 +160,16 @@ class Rig:
             period = len(samples) / (1 + np.ptp(path[:, 0]) / (2 * np.pi))
         memory = max(period * (CHAIN_MEMORY[0] if self.is_chain else 1), 4.0)
         return replace(Fit.begin(self.system.choosing(chosen), samples, path, memory), values=values)
+
+    def sought(self, fit: Fit) -> Node | None:
+        """The figure that a lab is after: the greatest stiffness, or the acceleration."""
+        kinds = ("gravity", "spring") if self.swings else ("pull",)
+        names = [f.coefficient for f in self.forces if f.kind in kinds and f.coefficient in fit.system.free]
+        if self.swings or not names:
+            return Name(max(names, key=lambda name: abs(fit[name]))) if names else None
+        # An acceleration that hardly changes the speed is well enough known if it is known to be slight.
+        slight = np.linalg.norm(fit.path[:, 1::2], axis=1).mean() / (fit.samples.step * fit.samples.longest)
+        return call("sqrt", total(Name(name) ** 2 for name in names) + float(slight / 2) ** 2)
 
     def _proposed(self, seen: TimeSeries, noise: Array, method: str) -> dict[str, float]:
         """The coefficients of the ordinary forces that the dynamics finder picks."""
@@ -176,7 +209,7 @@ class Rig:
     def _observed(self) -> dict[str, Node]:
         plane: dict[str, Node] = {}
         for joint in (*self.joints, *self.riders):
-            place = list(joint.place())
+            place = list((joint.looping() if self._may_loop else joint).place())
             if joint.anchor and self.camera:
                 anchor = self.camera.anchoring(joint.columns[0], [plane[name] for name in joint.anchor])
                 place = [base + own for base, own in zip(anchor, place, strict=True)]
@@ -193,8 +226,8 @@ def rig_of(
     series: TimeSeries,
     swings: bool,
     is_filmed: bool,
-    riders: Sequence[Joint] = (),
-    inputs: Sequence[str] = (),
+    riders: Sequence[Joint],
+    options: Options,
 ) -> Rig:
     """The rig with every force that suits it, and with its zeros at rest in this part of the record."""
     camera = _camera([*joints, *riders], series, swings) if is_filmed else None
@@ -206,9 +239,36 @@ def rig_of(
     offered = forces.swinging(joints) if swings else forces.coasting(joints, reverses)
     leaders = {joint.name: joint for joint in joints}
     riders = [_riding(rider, leaders[rider.name], plane) for rider in riders]
+    pivots = {
+        joint.columns: options.pivots[joint.columns]
+        for joint in joints
+        if swings and type(joint) is Arm and not joint.anchor and joint.columns in options.pivots
+    }
     return replace(
-        rig, joints=tuple(joints), forces=(*offered, *forces.measured(joints, inputs)), riders=tuple(riders)
+        rig,
+        joints=tuple(
+            _hung(j, camera, *pivots[j.columns]) if camera and j.columns in pivots else j for j in joints
+        ),
+        forces=(*offered, *forces.measured(joints, options.inputs)),
+        riders=tuple(riders),
+        aims={columns: aim for columns, (aim, _) in pivots.items()},
     )
+
+
+def _hung(arm: Joint, camera: Camera, aim: Array, covariance: Array) -> Joint:
+    """With its pivot where the string aims, but for that point's own error and an optional offset."""
+    errors = [Name(arm.parameter(f"aim {k}")) for k in (1, 2)]
+    seen = [
+        total(weight * error for weight, error in zip(row, errors, strict=True)) + value
+        for row, value in zip(np.linalg.cholesky(covariance).tolist(), aim.tolist(), strict=True)
+    ]
+    places = zip("xy", camera.corrected(seen), strict=True)
+    return replace(arm, derived={axis: place + Name(arm.parameter(axis)) for axis, place in places})
+
+
+def _loose(arm: Joint) -> str:
+    """The option that frees an arm's pivot from its string, which may wrap round a bar or be misjudged."""
+    return f"loose pivot of {arm.columns[0]}"
 
 
 def _camera(joints: Sequence[Joint], series: TimeSeries, swings: bool) -> Camera:

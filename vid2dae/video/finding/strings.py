@@ -49,7 +49,9 @@ def find_pivot(scene: Scene, xy: Array, radius: float) -> tuple[Array, Array] | 
     if len(lines) < _FEWEST_LINES:
         return None
     table = np.array(lines)
-    return _meeting_point(table[:, :2], table[:, 2:4], table[:, 4:])
+    found = _meeting_point(table[:, :2], table[:, 2:4], table[:, 4:])
+    # Light from one side shifts the marker's centroid, and with it the centre of its arc.
+    return found and (found[0], found[1] + (radius / 4) ** 2 * np.eye(2))
 
 
 def _difference(pictures: tuple[Image, Image], places: Array) -> Image:
