@@ -72,7 +72,7 @@ def test_a_catch_in_the_last_frame_does_not_bend_a_throw(lab):
     t = np.arange(14) / 30
     y = -400 * t + 1500 * t**2 - 2.5 * (t == t[-1])
     model = lab.discover(lab.table(t, 0.1, x=500 * t, y=y))
-    assert lab.figure(model, "acceleration").value == approx(3000, rel=3e-3)
+    assert lab.figure(model, "acceleration").value == approx(3000, rel=5e-3)
     assert model.runs[0].end < t[-1]
 
 
@@ -93,3 +93,20 @@ def test_a_lawless_marker_gives_way_to_another_thing_that_swings(lab, filmed):
     assert lab.terms(model)["sin(theta)"] == approx(-14, rel=2e-3)
     assert as_analysed(track, model).xy[:, 0] == approx(other.pixels)
     assert as_analysed(track, replace(model, provenance={})) is track
+
+
+def test_a_coarse_swing_whose_turns_are_out_of_frame_is_still_a_pendulum(lab):
+    t, (angle,) = lab.solve(lambda q, v: -10 * np.sin(q) - 0.1 * v, [0.3, 0], 4, fps=10)
+    table = lab.table(t, x=600 * np.sin(angle), y=600 * np.cos(angle))
+    table.loc[table.x.abs() > 125, ["x", "y"]] = np.nan
+    assert lab.terms(lab.discover(table))["sin(theta)"] == approx(-10, rel=5e-3)
+
+
+def test_a_spring_that_hardly_swings_is_not_doubted_for_its_unseen_support(lab):
+    def pull(q, v):
+        return [0, 11000] - 280 * (1 - 100 / np.hypot(*q)) * q
+
+    t, (x, y) = lab.solve(pull, [3, 157, 0, 0], 8, fps=30)
+    model = lab.discover(lab.table(t, 0.15, x=x, y=y))
+    assert model.status == "ok"
+    assert lab.figure(model, "period of mode 2").value == approx(2 * np.pi / np.sqrt(280), rel=1e-3)

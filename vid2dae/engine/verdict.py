@@ -12,7 +12,7 @@ from vid2dae.engine.score import CLOSE, Ranked, is_unbroken, price
 from vid2dae.engine.smooth import smooth_misses
 from vid2dae.engine.solver import simulated, solve
 from vid2dae.expr.tree import Node
-from vid2dae.series import Array, Mask
+from vid2dae.series import Array, Indices, Mask
 
 # A law must miss hidden data by this many times less than a smooth curve does,
 _BETTER = 7.0
@@ -247,16 +247,21 @@ def _covering(ranking: Sequence[Ranked]) -> Array:
     return covariance * np.outer(widening, widening)
 
 
+def _mixed_rows(fit: Fit) -> Indices:
+    """(1 + d, 200) the samples that lend the context, and each state."""
+    return np.random.default_rng(0).integers(len(fit.samples), size=(1 + len(fit.system.states), 200))
+
+
 def _mixed(fit: Fit) -> tuple[Array, dict[str, Array]]:
     """States and their context, with each column drawn from a sample of its own."""
-    rng = np.random.default_rng(0)
-    rows = rng.integers(len(fit.samples), size=(1 + len(fit.system.states), 200))
+    rows = _mixed_rows(fit)
     context = {name: values[rows[0]] if np.ndim(values) else values for name, values in fit.context.items()}
     return np.take_along_axis(fit.path, rows[1:].T, axis=0), context
 
 
 def _mixed_rates(fit: Fit, at: Fit | None = None, slopes: bool = False) -> Array:
-    states, context = _mixed(at or fit)[0], _mixed(fit)[1]
+    """`at` another fit's states, unless a fitted observation map gives the states another meaning there."""
+    states, context = _mixed(at if at and not fit.linear.shaping.any() else fit)[0], _mixed(fit)[1]
     return fit.system.field.rates(states, fit.estimates, context, slopes)
 
 
@@ -266,7 +271,10 @@ def _doubt(fit: Fit) -> float:
     plain = inverse((fit.linear.gram + fit.linear.belief)[:-1, :-1])
     covariance = plain * np.median(np.diag(errors.covariance(fit)) / np.diag(plain)) if len(plain) else plain
     table = _mixed_rates(fit, slopes=True)
-    slopes = table[..., len(fit.system.states) : -1]
+    by_state, slopes = np.split(table[..., :-1], [len(fit.system.states)], axis=2)
+    if fit.linear.shaping.any():  # another origin or scale moves the states, and leaves the motion alone
+        moves = fit.linear.response[fit.mesh.at[_mixed_rows(fit)[1:].T], np.arange(by_state.shape[2]), :-1]
+        slopes = slopes - by_state @ moves + table[..., -1:] * fit.linear.gain
     used = np.any(slopes != 0, axis=(0, 1))
     variance = np.einsum(
         "ndp,pq,ndq->nd", slopes[..., used], covariance[np.ix_(used, used)], slopes[..., used]

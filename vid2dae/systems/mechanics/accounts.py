@@ -90,6 +90,6 @@ def _better(old: Account, new: Account) -> Account:
         return old if old.predicts or not new.verdict else new
     if not old.predicts:
         return min(old, new, key=lambda account: (bool(account.objection), account.miss / account.share**2))
-    small, large = sorted((old, new), key=lambda account: account.share)
+    small, large = sorted((new, old), key=lambda account: account.share)
     is_spoiled = large.miss > max(small.miss, TIGHT / 2) * (2 if small.share > large.share / 2 else 8)
     return small if is_spoiled else large

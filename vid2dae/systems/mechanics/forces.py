@@ -55,8 +55,8 @@ class Force:
     @property
     def is_plain_to_see(self) -> bool:
         """Whether the weak form should look for it. Kinds of friction, for one, differ too little there."""
-        if self.kind in ("drag", "dry"):
-            return self.price == EXPECTED
+        if self.kind in ("drag", "dry", "cubic"):
+            return self.price == (UNUSUAL if self.kind == "cubic" else EXPECTED)
         is_spring = self.kind == "spring" or ("spring between" in self.kind and self.price < UNUSUAL)
         return self.price <= USUAL or is_spring or self.option == "drive"
 

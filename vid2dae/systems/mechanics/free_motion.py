@@ -85,18 +85,10 @@ def without_touches(fit: Fit) -> tuple[Fit, Mask]:
     """
     kept = np.ones(len(fit.samples), bool)
     while True:
-        ends = [
-            row
-            for run in fit.samples.series.runs()
-            if len(rows := run.start + np.flatnonzero(fit.samples.weight[run].any(axis=1))) > SHORTEST_RUN
-            for row in (np.arange(run.start, rows[1]), np.arange(rows[-2] + 1, run.stop))
-        ]
         plain = solve(replace(fit, samples=replace(fit.samples, noise=_even(fit))), refine=False)
-        misses = np.nansum((plain.residual * plain.samples.weight) ** 2, axis=1)
-        for end in sorted(ends, key=lambda rows: -misses[rows].sum())[:2]:
-            keep = ~np.isin(np.arange(len(fit.samples)), end)
+        for keep in _without_ends(plain)[:2]:
             cut = solve(plain.on(keep), refine=False)
-            gain = np.log(plain.linear.chi_square / cut.linear.chi_square)
+            gain = np.log(plain.linear.chi_square / plain.freedom * cut.freedom / cut.linear.chi_square)
             if gain * cut.freedom / fit.samples.inflation > _JOLT_PRICE + np.log(len(fit.samples)):
                 break
         else:
@@ -116,6 +108,21 @@ def with_local_trust(fit: Fit) -> Fit:
             break
         fit = solve(replace(fit, samples=replace(fit.samples, distrust=np.r_[distrust[0], distrust])))
     return fit
+
+
+def _without_ends(fit: Fit) -> list[Mask]:
+    """For each end of each run, all rows but those there that fit worst; the most promising first."""
+    misses, seen = np.nansum((fit.residual * fit.samples.weight) ** 2, axis=1), fit.samples.weight.any(axis=1)
+    usual, found = _OFF * np.median(misses[seen]), []
+    for run in fit.samples.series.runs():
+        rows = run.start + np.flatnonzero(seen[run])
+        for edge in (rows, rows[::-1]) if len(rows) > SHORTEST_RUN else ():
+            excess = np.cumsum(misses[edge[: (len(rows) - SHORTEST_RUN) // 4 + 1]] - usual)
+            ends = edge[np.argmax(excess) + 1], edge[-1]
+            keep = np.ones(len(seen), bool)
+            keep[run], keep[min(ends) : max(ends) + 1] = False, True
+            found.append((excess.max(), keep))
+    return [keep for _, keep in sorted(found, key=lambda entry: -entry[0])]
 
 
 def _even(fit: Fit) -> Array:

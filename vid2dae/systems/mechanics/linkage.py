@@ -175,7 +175,8 @@ def _along(
     """The joints whose curves the path keeps to within `limit`. `bend` is the relation's own circle."""
     line, circle = curves.fit_line(position), curves.fit_circle(position, bend)
     radius, doubt = circle.parameters[2], np.sqrt(circle.covariance[2, 2])
-    bends = spread(position) > _FLATTEST_ARC * radius and doubt < 0.2 * radius
+    bends = spread(position) > _FLATTEST_ARC * radius
+    bends &= doubt < 0.2 * radius or (is_retraced and circle.distance < 0.8 * line.distance)
     # A line can seem to fit a fading swing by setting the wide part aside.
     bends &= circle.steady_distance < 0.95 * line.steady_distance or circle.on.sum() > 1.03 * line.on.sum()
     bead = _bead(marker, position, circle, limit) if bends and is_retraced else None

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from vid2dae.engine.fit import Fit
-from vid2dae.engine.verdict import NEAR, Fault
+from vid2dae.engine.verdict import LOST, NEAR, Fault
 from vid2dae.expr.tree import as_node
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise
@@ -30,7 +30,7 @@ def is_worth_showing(account: Account) -> bool:
     # A swing that is nearly predicted is worth a look. Any smooth stroke is nearly a flight.
     swings = account.rig is not None and account.rig.swings and account.share > 0.5
     is_guided = swings and any(joint.shape or joint.is_angle for joint in account.group)
-    return account.predicts or (is_guided and verdict.miss < 5 * NEAR)
+    return (account.predicts and (swings or verdict.miss < LOST)) or (is_guided and verdict.miss < 5 * NEAR)
 
 
 def failure(account: Account, series: TimeSeries, is_alone: bool) -> str:

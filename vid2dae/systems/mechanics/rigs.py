@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from vid2dae.engine.fit import Fit
+from vid2dae.engine.fit import Fit, inverse
 from vid2dae.engine.samples import Samples
 from vid2dae.engine.system import Option, Parameter, System
 from vid2dae.errors import InputError
@@ -17,14 +17,14 @@ from vid2dae.expr.program import Program
 from vid2dae.expr.terms import ONE, Term, cos
 from vid2dae.expr.tree import Name, Node, call, names_in, spell, substituted, total
 from vid2dae.prepare.noise import estimate_noise
-from vid2dae.series import Array, TimeSeries
+from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.sodas.dynamics import DynamicsFinder, WeakForms
 from vid2dae.sodas.library import custom
 from vid2dae.systems.mechanics import forces
 from vid2dae.systems.mechanics.camera import Camera
 from vid2dae.systems.mechanics.curves import turns
 from vid2dae.systems.mechanics.forces import Force
-from vid2dae.systems.mechanics.joints import Arm, Bead, Joint, Slide, coordinates
+from vid2dae.systems.mechanics.joints import Arm, Bead, Joint, Polar, Slide, coordinates
 from vid2dae.systems.mechanics.linkage import TOLERANCE
 from vid2dae.systems.mechanics.markers import spread
 from vid2dae.systems.options import Options
@@ -161,9 +161,39 @@ class Rig:
         memory = max(period * (CHAIN_MEMORY[0] if self.is_chain else 1), 4.0)
         return replace(Fit.begin(self.system.choosing(chosen), samples, path, memory), values=values)
 
+    def as_sinusoid(self, start: Fit) -> Fit:
+        """Another start for one coordinate, for gaps that hide the turns and leave the weak form blind."""
+        series, path = start.samples.series, start.path.copy()
+        known = np.isfinite(series.values).all(axis=1)
+        runs = [run.start + np.flatnonzero(known[run]) for run in series.runs() if known[run].sum() > 3]
+        tried = np.pi / start.samples.step * np.linspace(0, 0.8, min(8 * start.samples.longest, 1000))[1:]
+
+        def fitted(rows: Indices, frequencies: Array) -> tuple[Array, Array]:
+            phases = np.outer(frequencies, series.t[rows])
+            design = np.stack([np.cos(phases), np.sin(phases), np.ones(phases.shape)], axis=2)
+            moments = design.mT @ path[rows, :1]
+            weights = inverse(design.mT @ design) @ moments
+            return weights[..., 0], np.sum(weights * moments, axis=(1, 2))
+
+        frequency = float(tried[np.argmax(sum(fitted(rows, tried)[1] for rows in runs))])
+        for rows in runs:
+            a, b, level = fitted(rows, np.array([frequency]))[0][0]
+            span = slice(rows[0], rows[-1] + 1)
+            wave = complex(a, -b) * np.exp(1j * frequency * series.t[span])
+            path[span] = np.column_stack([level + wave.real, -frequency * wave.imag])
+        spring = next(force.coefficient for force in self.forces if force.marks and force.is_expected)
+        system = start.system.choosing(start.system.chosen - {f.coefficient for f in self.forces} | {spring})
+        memory = max(2 * np.pi / (frequency * start.samples.step), 4.0)
+        return replace(Fit.begin(system, start.samples, path, memory), values={spring: frequency**2})
+
+    def is_restored(self, fit: Fit) -> bool:
+        """Whether some force in the fit pulls towards a rest."""
+        return any(force.marks and fit[force.coefficient] for force in self.forces)
+
     def sought(self, fit: Fit) -> Node | None:
         """The figure that a lab is after: the greatest stiffness, or the acceleration."""
-        kinds = ("gravity", "spring") if self.swings else ("pull",)
+        is_polar = isinstance(self.joints[0], Polar)  # whose gravity is no stiffness
+        kinds = ("spring",) if is_polar else ("gravity", "spring") if self.swings else ("pull",)
         names = [f.coefficient for f in self.forces if f.kind in kinds and f.coefficient in fit.system.free]
         if self.swings or not names:
             return Name(max(names, key=lambda name: abs(fit[name]))) if names else None

@@ -39,11 +39,7 @@ def objection(rig: Rig, verdict: Verdict, share: float) -> str:
     """Why the samples, which hold `share` of the motion, do not establish the rig; or nothing."""
     fit = verdict.fit
     series, miss = fit.samples.series, miss_of(fit)
-    if (
-        rig.swings
-        and len(rig.names) == 1
-        and not any(f.marks and f.coefficient in fit.system.free for f in rig.forces)
-    ):
+    if rig.swings and len(rig.names) == 1 and not rig.is_restored(fit):
         return "it turns back, but no restoring force fits"
     pieces = int(np.count_nonzero(np.diff(series.t)[np.diff(series.run) > 0] > 0)) + 1
     turns = most_turns(rig.plane(series), rig.joints)

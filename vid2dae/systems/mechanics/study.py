@@ -18,9 +18,10 @@ from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Indices, Mask, TimeSeries
 from vid2dae.systems.mechanics import offers
 from vid2dae.systems.mechanics.camera import DISTORTIONS
+from vid2dae.systems.mechanics.forces import FRICTIONS
 from vid2dae.systems.mechanics.free_motion import tidied, with_local_trust, without_touches
 from vid2dae.systems.mechanics.impacts import Floor, find_floor
-from vid2dae.systems.mechanics.joints import Free, Joint, String, coordinates, named
+from vid2dae.systems.mechanics.joints import Bead, Free, Joint, String, coordinates, named
 from vid2dae.systems.mechanics.linkage import Guide, Linkage, find_guide
 from vid2dae.systems.mechanics.rigs import CHAIN_MEMORY, Rig, rig_of
 from vid2dae.systems.mechanics.scraps import TIGHT, is_scrap, miss_of, near_for, objection
@@ -94,7 +95,7 @@ class Study:
                 self.group, objection="the motion neither keeps one acceleration nor swings to and fro"
             )
         (rig, winner), *others = entries
-        ranking = self._with_rivals(winner.fit) + [entry for _, entry in others]
+        ranking = self._with_rivals(rig, winner.fit) + [entry for _, entry in others]
         if ranking[0].fit.system.chosen & DISTORTIONS:
             rig, ranking = _apart_from_columns(rig, ranking, self.series.names)
         fit = ranking[0].fit
@@ -141,7 +142,7 @@ class Study:
         if not miss_of(fit) < min(max(miss, TIGHT) * (1 if rig.swings else 1.5), LOST):
             return None
         fit = self._settled(rig, fit)
-        return None if _is_excuse(rig, fit) else fit
+        return None if _is_excuse(rig, fit, miss) else fit
 
     def _settled(self, rig: Rig, fit: Fit) -> Fit:
         if not rig.is_chain:
@@ -152,7 +153,10 @@ class Study:
 
     def _first_fit(self, rig: Rig, used: TimeSeries, rows: Indices, hopeless: float = LOST) -> Fit:
         """A steep view is too far off for the score to find term by term, so a poor fit tries it at once."""
-        fit = solve(rig.begin(self._samples(rig, used, rows), self.options.method), 12, refine=False)
+        fit = solve(start := rig.begin(self._samples(rig, used, rows), self.options.method), 12, refine=False)
+        if rig.swings and len(rig.names) == 1 and not (rig.is_restored(fit) and _scatter(fit) < LOST):
+            other = solve(rig.as_sinusoid(start), 12, refine=False)
+            fit = min(fit, other, key=lambda each: (not rig.is_restored(each), _scatter(each)))
         if (
             not rig.camera
             or rig.is_chain
@@ -163,16 +167,25 @@ class Study:
         steep = solve(fit.choosing(fit.system.chosen | {"tilt", "steep view"}), refine=False)
         return steep if miss_of(steep) < miss_of(fit) / 2 else fit
 
-    def _with_rivals(self, fit: Fit) -> list[Ranked]:
-        """A tilt that the data do not demand is always among the rivals, so that the error bars cover it."""
+    def _with_rivals(self, rig: Rig, fit: Fit) -> list[Ranked]:
+        """A tilt that the data do not demand is always among the rivals, so that the error bars cover it.
+
+        So is a camera in place of a flight's friction, which is too many steps away for the search to find.
+        """
         if self.options.method != "auto" or miss_of(fit) > LOST:
             return [Ranked(fit, 0.0)]
         ranking = select(fit, rivals=3)
         fit = ranking[0].fit
         tilted = fit.system.chosen | {"tilt"}
-        if "tilt" not in fit.system.options or any(entry.fit.system.chosen == tilted for entry in ranking):
-            return ranking
-        return rank([*(entry.fit for entry in ranking), solve(fit.choosing(tilted))])
+        plain = tilted - {force.coefficient for force in rig.forces if force.kind in FRICTIONS}
+        owed = [tilted] if rig.swings or plain == tilted else [tilted, plain, plain | {"lens"}]
+        tried = {entry.fit.system.chosen for entry in ranking}
+        more = [
+            solve(fit.choosing(chosen))
+            for chosen in dict.fromkeys(owed)
+            if rig.camera and chosen not in tried
+        ]
+        return rank([*(entry.fit for entry in ranking), *more]) if more else ranking
 
     def _offers(self, used: TimeSeries, share: float) -> Iterator[Rig]:
         group, riders = self.group, self._riders
@@ -223,13 +236,18 @@ def _apart_from_columns(rig: Rig, ranking: list[Ranked], taken: Sequence[str]) -
     return (replace(rig, joints=joints), renamed) if names else (rig, ranking)
 
 
-def _is_excuse(rig: Rig, fit: Fit) -> bool:
-    """Whether an unseen cause may only mimic a wandering swing, as it leaves much of the miss.
+def _scatter(fit: Fit) -> float:
+    """The whole residual as a share of the motion. On coarse samples, a lost fit's looks like noise."""
+    return float(np.nan_to_num(np.max(errors.scatter(fit) / fit.samples.spread), nan=np.inf))
 
-    A second angle can, and so can a drive near resonance.
+
+def _is_excuse(rig: Rig, fit: Fit, miss: float) -> bool:
+    """Whether a rare cause may only mimic a wandering swing, as it leaves much of the plain rig's `miss`.
+
+    A second angle can, and so can the shape of a bowl, or a drive near resonance.
     """
-    if isinstance(rig.joints[0], String):
-        return miss_of(fit) > NEAR
+    if isinstance(rig.joints[0], String | Bead):
+        return miss_of(fit) > max(NEAR, miss / 3)
     if "drive" not in fit.system.chosen or miss_of(fit) < TIGHT:
         return False
     stiffness = -np.median(fit.rates(fit.states, slopes=True)[:, 1, 0])
