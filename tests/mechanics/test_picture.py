@@ -110,3 +110,15 @@ def test_a_spring_that_hardly_swings_is_not_doubted_for_its_unseen_support(lab):
     model = lab.discover(lab.table(t, 0.15, x=x, y=y))
     assert model.status == "ok"
     assert lab.figure(model, "period of mode 2").value == approx(2 * np.pi / np.sqrt(280), rel=1e-3)
+
+
+def test_a_level_floor_seen_as_a_slope_does_not_speed_the_ball_up(lab):
+    t = np.arange(0, 4.4, 1 / 120)
+    speeds = 1900 * 0.87 ** np.arange(20)
+    takeoffs = np.r_[0, np.cumsum(2 * speeds / 3700)] - speeds[0] / 3700
+    flight = np.searchsorted(takeoffs, t, side="right") - 1
+    x, y = 100 * t, 1850 * (t - takeoffs[flight]) ** 2 - speeds[flight] * (t - takeoffs[flight])
+    y, seen = y + 0.04 * x, t < 3.4
+    model = lab.discover(lab.table(t[seen], x=x[seen], y=y[seen]))
+    assert lab.figure(model, "restitution").value == approx(0.87, abs=0.005)
+    assert model.simulate(times=t[t >= model.runs[0].start]).x.iloc[-1] == approx(x[-1], abs=10)

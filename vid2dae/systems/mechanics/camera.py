@@ -26,6 +26,8 @@ _FREEDOMS = {
 }
 # The same for each wave of a drift, and for the parallax of a marker that is nearer than its anchor.
 _DRIFT, _PARALLAX = (4.0, 0.015), (4.0, 0.03)
+# A greater lean would double the distance along the path, and could pass any smooth stroke for a law.
+_STEEPEST = 0.2
 # A drift has one wave for so many sweeps of the marker, which keeps the two apart; and at most so many.
 _SWEEPS_A_WAVE, _MOST_WAVES = 4, 6
 
@@ -71,7 +73,9 @@ class Camera:
         }
         priors = {name: prior for _, own in table.values() for name, prior in own.items()}
         return options, {
-            name: Parameter(guesses.get(name, 0.0), prior=prior) for name, prior in priors.items()
+            name: Parameter(guesses.get(name, 0.0), -most, most, prior)
+            for name, prior in priors.items()
+            for most in [_STEEPEST if "lean" in name else np.inf]
         }
 
     def anchoring(self, marker: str, anchor: Sequence[Node]) -> list[Node]:

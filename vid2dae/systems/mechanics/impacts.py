@@ -54,9 +54,9 @@ def find_floor(fit: Fit) -> Floor | None:
     misses = (going - restitution * coming) / np.linalg.norm(coming)
     if levels.std() > _LEVEL * height or np.linalg.norm(misses) > _ALIKE or not 0 < restitution < 1.02:
         return None
-    before, after = arriving - np.outer(coming, normal), leaving + np.outer(going, normal)
-    grip = float(np.clip(np.sum(before * after) / (np.sum(before**2) or 1), 0, 1.05))
-    reset = grip * np.eye(len(names)) - (grip + restitution) * np.outer(normal, normal)
+    # A level floor pushes against the pull, though a slanted view may show it as a slope.
+    resets = [_reset(arriving, leaving, push, normal, restitution) for push in (down, normal)]
+    reset = min(resets, key=lambda matrix: float(np.linalg.norm(leaving - arriving @ matrix.T)))
     event = Event(
         float(levels.mean()) + total(-k * Name(name) for k, name in zip(normal.tolist(), names, strict=True)),
         {
@@ -66,6 +66,15 @@ def find_floor(fit: Fit) -> Floor | None:
     )
     stderr = float(np.linalg.norm(misses) / np.sqrt(len(misses) - 1)) if len(misses) > 1 else None
     return Floor(event, restitution, stderr, len(misses))
+
+
+def _reset(arriving: Array, leaving: Array, push: Array, normal: Array, restitution: float) -> Array:
+    """The map of the velocity at a floor that pushes one way, and keeps a share of the speed along it."""
+    across = np.outer(push, normal) / (push @ normal)
+    along = np.eye(len(push)) - across
+    before, after = arriving @ along.T, leaving @ along.T
+    grip = np.clip(np.sum(before * after) / (np.sum(before**2) or 1), 0, 1)
+    return grip * along - restitution * across
 
 
 def _normal(places: Array, down: Array, height: float) -> Array:
