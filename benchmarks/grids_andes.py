@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from grids import header, row
+from scipy.signal import lfilter
 
 from vid2dae import discover
 from vid2dae.errors import Vid2daeWarning
@@ -29,13 +30,15 @@ class Truth:
         self.lines = {(int(a), int(b)): complex(g, susceptance) for a, b, g, susceptance in branches.values}
         self.buses = self.machines.node.min() - 1
 
-    def measured(self, noise=1, seed=0):
+    def measured(self, noise=1, seed=0, memory=0.0):
+        """With noise, of which each sample keeps the share `memory` of the one before."""
         rng, table = np.random.default_rng(seed), self.table.copy()
         for i in range(1, self.machines.node.max() + 1):
             power = 0.002 * np.hypot(table[f"P_{i}"], table[f"Q_{i}"]).clip(lower=0.05)
             sizes = {"phi": np.radians(0.02), "V": 2e-4, "omega": 2e-3 * np.pi, "P": power, "Q": power}
             for kind, size in sizes.items():
-                table[f"{kind}_{i}"] += noise * size * rng.normal(size=len(table))
+                draws = lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=len(table)))
+                table[f"{kind}_{i}"] += noise * size * draws
         return table
 
     def at_buses(self, table, metered=True):
@@ -63,12 +66,14 @@ class Truth:
         seconds = time.process_time() - start
         found = {line.nodes: line for line in model.lines if line.nodes[1] <= self.buses}
         true = [(line, self.lines[pair]) for pair, line in found.items() if pair in self.lines]
+        stators = set(zip(self.machines.bus, self.machines.node, strict=True))
+        false = {line.nodes for line in model.lines} - self.lines.keys() - stators
         errors = [abs(complex(line.conductance, line.susceptance) / y - 1) for line, y in true]
         scores = [abs(line.susceptance - y.imag) / line.susceptance_stderr for line, y in true]
         inertias = {int(q.of.removeprefix("phi_")): q.value for q in model.quantities if q.name == "H"}
         misses = [abs(inertias[m.node] / m.H - 1) for m in self.machines.itertuples() if m.node in inertias]
         row(
-            *(self.name, variant, model.status, f"{len(true)} of {len(self.lines)}", len(found) - len(true)),
+            *(self.name, variant, model.status, f"{len(true)} of {len(self.lines)}", len(false)),
             f"{np.median(errors):.2%}" if errors else "",
             f"{max(scores):.1f}" if scores else "",
             f"{len(misses)} of {len(self.machines)}, {max(misses):.1%}" if misses else "",
@@ -82,6 +87,7 @@ def whole(truth):
 
 def parts(truth):
     table = truth.measured()
+    truth.score("all nodes, filtered noise", truth.measured(memory=0.5))
     truth.score("buses", truth.at_buses(table))
     truth.score("buses, miscalibrated", truth.miscalibrated(truth.at_buses(table)))
     truth.score("buses, generators unmetered", truth.at_buses(table, metered=False))

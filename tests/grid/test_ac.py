@@ -47,10 +47,10 @@ def nodes(table, *kept):
     return table[[name for name in table if name == "t" or int(name.partition("_")[2]) in kept]]
 
 
-def metered(record):
+def metered(record, stators=STATORS):
     """The terminals' powers as a meter on their lines gives them."""
     table = record.copy()
-    for (rotor, terminal), impedance in STATORS.items():
+    for (rotor, terminal), impedance in stators.items():
         active, reactive, voltage = (table[f"{kind}_{rotor}"] for kind in "PQV")
         table[f"P_{terminal}"] += active
         table[f"Q_{terminal}"] += reactive - impedance.imag * (active**2 + reactive**2) / voltage**2
@@ -153,6 +153,7 @@ def test_weak_excitation_names_open_nodes_and_lists_no_false_line(kicks, size, s
     true = {tuple(sorted(np.take(grid.nodes, ends))) for ends in grid.ends}
     assert model.status != "ok" and {line.nodes for line in model.lines} < true
     assert any("Too little excitation" in warning for warning in model.warnings)
+    assert figures(model, "H").keys() <= {1, 2, 3}  # a load that rings with one mode is no rotor
 
 
 def test_a_governed_machine_gives_a_doubtful_inertia_and_no_equation():
@@ -210,3 +211,13 @@ def test_a_case_compares_admittances_in_kilovolts_and_megawatts(case_file, tmp_p
 def test_inputs_are_both_powers_of_a_bus(record):
     with pytest.raises(InputError, match="P and Q of buses"):
         discover(nodes(record, 3, 4, 5, 6), inputs="P_5")
+
+
+def test_a_sparser_equivalent_of_the_network_gives_no_false_line(shared_data):
+    """Four load steps leave IEEE 14 free in several directions, along which true lines can be traded away."""
+    table = pd.read_csv(shared_data / "andes" / "ieee14_classical.csv").query("run == 1")
+    true = pd.read_csv(shared_data / "andes" / "ieee14_classical_branches.csv")
+    stators = {(b, a): 1 / complex(g, y) for a, b, g, y, kind in true.values if kind == "stator"}
+    model = discover(nodes(metered(table.drop(columns="run"), stators), *range(1, 15)))
+    assert "fit about as well" in model.warnings[0]
+    assert set() < {line.nodes for line in model.lines} < set(zip(true["from"], true["to"], strict=True))

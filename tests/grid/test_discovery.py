@@ -150,3 +150,14 @@ def test_the_balances_take_the_null_space_out_of_the_library(model):
     # One small value stays: round the network's one loop, the angles add up to zero.
     small = [np.sum(np.array(step.singular_values) < 0.05) for step in (first, last)]
     assert small == [len(model.constraints) + 1, 1]
+
+
+def test_hidden_quarters_are_predicted_to_within_the_noise(model, kicked, four_bus):
+    clean = four_bus.simulate(kicks=5, size=0.2, interval=1)
+    noise = np.sqrt(np.mean((kicked - clean).filter(like="phi").to_numpy() ** 2))
+    assert 0.7 * noise < model.validation.held_out < 1.2 * noise
+
+
+def test_the_runner_up_is_another_network_far_behind(model):
+    (rival,) = model.alternatives
+    assert rival.score > 50 and "The network without" in rival.advice and rival.advice in str(model)

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from vid2dae.engine import errors
-from vid2dae.engine.fit import Fit, gram_of, inverse
+from vid2dae.engine.fit import Fit, inverse
+from vid2dae.engine.regression import widened
 from vid2dae.engine.samples import Mesh
 from vid2dae.engine.solver import solve
 from vid2dae.series import Array
@@ -32,15 +33,19 @@ def solve_driven(fit: Fit, noise: Mapping[str, Array]) -> tuple[Fit, Array] | No
         return None
     own = fit.linear
     other = _shifted(fit, {name: size * rng.normal(size=len(size)) for name, size in noise.items()}).linear
-    signal = own.gram - gram_of(other.seen - own.seen) - gram_of(other.pushed - own.pushed)
-    bread = inverse(signal[:-1, :-1])
+    # By clusters of time, since what the noise takes differs between lively and quiet stretches.
+    labels = errors.clusters(fit)[0]
+    signal = errors.cluster_grams(fit)[0] - errors.clustered(other.seen - own.seen, labels)
+    signal -= errors.clustered(other.pushed - own.pushed, labels[1:])
+    bread = inverse(signal.sum(axis=0)[:-1, :-1])
     if not np.all(np.diag(bread) > 0):
         return None
-    move, gain = np.append(-bread @ signal[:-1, -1], 1), bread @ own.gram[:-1, :-1]
+    move = np.append(-bread @ signal.sum(axis=0)[:-1, -1], 1)
+    white = bread @ own.gram[:-1, :-1] @ bread * own.chi_square / fit.freedom
     inflation = errors.inflation_of(np.nan_to_num(fit.residual) * fit.samples.weight)
-    covariance = errors.covariance(replace(fit, samples=replace(fit.samples, inflation=inflation)))
     values = dict(zip(fit.system.free, (fit.estimates + move[:-1]).tolist(), strict=True))
-    return replace(fit, values=values, states=fit.states - own.response @ move), gain @ covariance @ gain.T
+    moved = replace(fit, values=values, states=fit.states - own.response @ move)
+    return moved, widened(white, signal[:, :-1] @ move @ bread, inflation)
 
 
 def _shifted(fit: Fit, shifts: Mapping[str, Array]) -> Fit:

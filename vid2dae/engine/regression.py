@@ -6,14 +6,42 @@ Such a law, as a power grid's, is fitted as a regression and simulated as the us
 import numpy as np
 
 from vid2dae.engine import errors
-from vid2dae.engine.fit import Fit
+from vid2dae.engine.fit import Fit, gram_of
 from vid2dae.engine.samples import Mesh, Samples
 from vid2dae.engine.score import CLOSE
 from vid2dae.engine.smooth import smooth_misses
 from vid2dae.engine.system import System
 from vid2dae.engine.verdict import _BETTER, _DIFFERENT, NEAR, _rough, beyond_noise
 from vid2dae.expr.tree import Name
+from vid2dae.prepare.noise import robust_spread
 from vid2dae.series import Array, Indices, Mask
+
+# Noise that an instrument's filter has smoothed is forgotten within about this many samples.
+_FILTER = 16
+
+
+def long_run_factor(values: Array) -> float:
+    """How much more the noise counts in a mean of many samples than its changes between them show.
+
+    The (n, k) values are in units of those changes, and half of their combinations obey constraints. So the
+    quietest combinations hold only noise, before any constraint is known. They are chosen on every other
+    block of rows, and measured on the rest. What still grows over a whole block is an error of those linear
+    constraints, and is not taken for noise.
+    """
+    values = values[np.isfinite(values).all(axis=1)]
+    if not (count := len(values) // (4 * _FILTER)) > 1:
+        return 1.0
+    halves = (values - values.mean(axis=0))[: count * 4 * _FILTER].reshape(count, 2, 2 * _FILTER, -1)
+    quietest = [np.linalg.eigh(gram_of(halves[:, k]))[1][:, : len(values.T) // 4] for k in (0, 1)]
+    quiet = np.concatenate([(halves[:, 1 - k] @ axes).mT for k, axes in enumerate(quietest)])
+
+    def level(width: int) -> float:
+        steps = np.diff(quiet.reshape(-1, 2, width).mean(axis=2), axis=1)
+        return robust_spread(steps.ravel()) * float(np.sqrt(width / 2))
+
+    lingers = level(2) > level(1) * (1 + np.sqrt(CLOSE * 3 / quiet.size))
+    # Doubling the width leaves the level of white noise as it is, and doubles that of a random walk.
+    return max(level(_FILTER), 1.0) if lingers and level(_FILTER) < np.sqrt(2) * level(_FILTER // 2) else 1.0
 
 
 def stretches(count: int) -> Indices:
@@ -67,8 +95,11 @@ def held_out(samples: Samples, predicted: Array, hidden: Mask) -> tuple[bool, fl
     )
     fit = Fit(given, samples, Mesh.of(samples), np.zeros((len(samples), 0)), {}, np.zeros(0), np.inf)
     smooth, noise = smooth_misses(samples, samples.longest)
-    rough = np.minimum(noise, _rough(fit, samples.weight**2))
-    lawless = np.sqrt(samples.by_body(smooth - rough).clip(0)) / samples.spread
+    rough = _rough(fit, samples.weight**2)
+    lawless = np.sqrt(samples.by_body(smooth - np.minimum(noise, rough)).clip(0)) / samples.spread
     miss = beyond_noise(fit, np.where(hidden[:, None], fit.residual, np.nan), local=False)
+    # Noise that lingers is not all rough, and is no miss either.
+    lingering = samples.by_body(np.mean(samples.noise**2, axis=0) - rough)
+    miss = np.sqrt((miss**2 - lingering.clip(0) / samples.spread**2).clip(0))
     chance = 1 + 2 * np.sqrt(2 / max(hidden.sum(), 8))
     return bool(np.all(miss <= np.hypot(chance * lawless.clip(max=1) / _BETTER, NEAR))), float(miss.max())

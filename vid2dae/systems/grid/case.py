@@ -11,14 +11,13 @@ import numpy as np
 from scipy import sparse
 
 from vid2dae.errors import InputError
-from vid2dae.systems.grid.network import Grid
+from vid2dae.systems.grid.network import NEWTON_STEPS, TOLERANCE, Grid
 from vid2dae.systems.grid.transients import AcGrid
 
 # A power-flow case says nothing of its machines, so each gets typical values in proportion to its output.
 _INERTIA = 4.0  # H in seconds, for each unit of output
 _REACTANCE = 0.2  # behind the terminal, for one unit of output
 _SMALLEST_MACHINE = 0.5  # per unit; an idle generator still has a rotor
-_BALANCINGS = 3  # each leaves about a hundredth of the imbalance
 _DAMPING = 50.0  # D at every node: a 2% change of frequency moves one unit of power
 _AC_DAMPING = 5.0  # D of a machine in the AC model, for each unit of output: swings fade in about 3 s
 
@@ -114,11 +113,10 @@ class Case:
             source=self.source,
         )
         # The slack generator also makes up the losses, which would otherwise slow the whole grid.
-        for _ in range(_BALANCINGS if lossy else 0):
-            if state := grid.synchrony(np.zeros(len(nodes))):
-                injected[place[generators[self.slack]]] -= (
-                    state[1] * grid.damping.sum() / (2 * np.pi * frequency)
-                )
+        for _ in range(NEWTON_STEPS if lossy else 0):
+            if not (state := grid.synchrony(np.zeros(len(nodes)))) or abs(state[1]) < TOLERANCE:
+                break
+            injected[place[generators[self.slack]]] -= state[1] * grid.damping.sum() / (2 * np.pi * frequency)
         return grid
 
     def _ac_grid(self, generators_first: bool, frequency: float) -> AcGrid:

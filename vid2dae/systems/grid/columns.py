@@ -26,14 +26,12 @@ _WORDS = {
 }
 _VOLTAGE = {"v", "voltage", "volt", "volts"}  # a magnitude, if nothing else is said
 _UNITS = "deg degree degrees rad radian radians hz mhz pu mw kw gw mvar kvar kv"
-_FILLERS = "v voltage volt volts s per"
-_NOT_A_BUS = frozenset(" ".join([*_WORDS.values(), _UNITS, _FILLERS]).split())
+_NOT_A_BUS = frozenset(" ".join([*_WORDS.values(), *_VOLTAGE, _UNITS, "s per"]).split())
 _PREFIXES = {"", "bus", "node", "pmu", "station"}
 # The SODAs authors' tables number each of these groups from 1.
 _GROUPS = ("gen", "genterm", "load")
 # ANDES heads a column with a variable, a model and a device. Only its machines have a phase and a power.
 _ANDES_MACHINE = re.compile(r"(delta|omega|Pe) (GEN[A-Z]+)[ _](.+)")
-_ANDES_KINDS = {"delta": "phi", "omega": "omega", "Pe": "P"}
 
 Bus = tuple[str, ...]
 
@@ -123,7 +121,7 @@ def _meanings(series: TimeSeries) -> dict[str, tuple[str, Bus]]:
     machines = {name: _ANDES_MACHINE.fullmatch(series.labels.get(name, name)) for name in series.names}
     if not any(machines.values()):
         return {name: _meaning(series, name) for name in series.names}
-    return {name: (_ANDES_KINDS[m[1]], (m[2], *_words(m[3]))) for name, m in machines.items() if m}
+    return {name: (_meaning(series, m[1])[0], (m[2], *_words(m[3]))) for name, m in machines.items() if m}
 
 
 def _meaning(series: TimeSeries, name: str) -> tuple[str, Bus]:

@@ -10,13 +10,13 @@ import numpy as np
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.windows import SIGNIFICANCE
 from vid2dae.systems.grid import oscillators
 from vid2dae.systems.grid.ac import discovery as ac
 from vid2dae.systems.grid.angles import USUAL_FREQUENCY
 from vid2dae.systems.grid.checks import comparison
 from vid2dae.systems.grid.events import complete_columns, noise_of
 from vid2dae.systems.grid.matpower import read_case
-from vid2dae.systems.grid.odds import CLEAR
 from vid2dae.systems.grid.phasors import read_phasors
 from vid2dae.systems.grid.verdict import doubted
 from vid2dae.systems.options import Options
@@ -68,4 +68,4 @@ def _counts_power_drawn(series: TimeSeries, noise: Array, nodes: Sequence[int]) 
         phase -= phase.mean(axis=1, keepdims=True)
         total += np.sum(phase * power)
         variance += np.sum((phase * power_noise) ** 2 + (power * phase_noise) ** 2)
-    return bool(total < -CLEAR * np.sqrt(variance))
+    return bool(total < -SIGNIFICANCE * np.sqrt(variance))

@@ -138,8 +138,9 @@ def alternatives(wiring: Wiring) -> Iterator[Alternative]:
         ends = sorted(sorted((wiring.nodes[flow.i], wiring.nodes[flow.j])) for flow in flows)
         return listed([f"{a}–{b}" for a, b in ends], 6)
 
-    others = [each for each in wiring.rivals[1:_MOST_RIVALS] if each.is_close(len(wiring.nodes))]
-    for rival in [*wiring.rivals[:1], *others]:
+    for k, rival in enumerate([rival for rival in wiring.rivals if rival.pruned][:_MOST_RIVALS]):
+        if k and not rival.is_close(len(wiring.nodes)):
+            return
         ends = [wiring.nodes[end] for flow in sorted(rival.without | rival.added) for end in flow[:2]]
         where = max(ends, key=lambda node: (node in wiring.undisturbed, ends.count(node)))
         parts = (("without", rival.without), ("with", rival.added))

@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from vid2dae.engine.regression import long_run_factor
+from vid2dae.engine.samples import FINEST
 from vid2dae.errors import InputError
+from vid2dae.prepare.gaps import LONGEST_BRIDGE
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, Mask, TimeSeries
-from vid2dae.systems.grid.odds import CLEAR, HIDDEN
+from vid2dae.sodas.windows import SIGNIFICANCE
+from vid2dae.systems.grid.odds import HIDDEN
 
-# No instrument resolves less than this share of what moves most; finer residuals are not evidence of lines.
-_RESOLUTION = 1e-5
 # Errors that grow with the reading do not show in the noise of the quiet stretches. This share of a column's
 # own spread allows for them. However clean the data, nothing below twice this is an event.
 _ACCURACY = 1e-3
@@ -22,9 +24,6 @@ _ACCURACY = 1e-3
 _JUMP = 7.0
 # A kick is this many times rougher than the `_QUIET` rows before it. A transient only gets smoother.
 _SUDDEN, _QUIET = 2.5, 3
-# A kick could hide in a pause of more than this many usual steps.
-_LONGEST_PAUSE = 4.5
-_LONGEST_BRIDGE = 10  # samples
 SHORTEST_RUN = 5  # samples; fewer say nothing of a simulation
 
 
@@ -44,7 +43,7 @@ class Events:
 
 
 def noise_of(series: TimeSeries) -> Array:
-    """Each sample's noise, but no less than could be resolved in the columns of its kind."""
+    """Each sample's noise as it counts in a mean of many, but no less than its kind of column resolves."""
     kinds = np.array([name.partition("_")[0] for name in series.names])
     floor, single = (
         np.empty(len(kinds)),
@@ -53,15 +52,18 @@ def noise_of(series: TimeSeries) -> Array:
     for kind in set(kinds):
         values = series.values[:, kinds == kind]
         size = np.nanmax(np.abs(values)) if kind in ("P", "Q") else 1.0  # radians have a size of their own
-        floor[kinds == kind] = max(_RESOLUTION * np.nanstd(values, axis=0).max(), single * (size or 1.0))
+        floor[kinds == kind] = max(FINEST * np.nanstd(values, axis=0).max(), single * (size or 1.0))
     floor = np.maximum(floor, _ACCURACY * np.nanstd(series.values, axis=0) * (kinds != "phi"))
-    return np.fmax(estimate_noise(series), floor)
+    noise = np.fmax(estimate_noise(series), floor)
+    # A bus's frequency is worked out from its phase, so it says nothing more of the meter.
+    own = kinds != "omega"
+    return noise * long_run_factor(series.values[:, own] / np.median(noise[:, own], axis=0))
 
 
 def moves(samples: Array, noise: Array) -> bool:
     """Whether a column varies by more than its noise."""
     squares = ((samples - np.nanmean(samples)) / noise)[np.isfinite(samples)] ** 2
-    return bool(squares.mean() > 1 + CLEAR * np.sqrt(2 / len(squares)))
+    return bool(squares.mean() > 1 + SIGNIFICANCE * np.sqrt(2 / len(squares)))
 
 
 def only(series: TimeSeries, noise: Array, names: Sequence[str]) -> tuple[TimeSeries, Array]:
@@ -78,7 +80,7 @@ def find_events(series: TimeSeries, noise: Array) -> Events:
     for run in series.runs():
         steps = np.diff(series.t[run])
         usual = ndimage.median_filter(steps, 9, mode="mirror") if len(steps) else steps
-        pauses = np.flatnonzero(steps > _LONGEST_PAUSE * usual) + 1
+        pauses = np.flatnonzero(steps > (LONGEST_BRIDGE + 0.5) * usual) + 1  # a kick could hide in these
         for rows in np.split(np.arange(run.start, run.stop), pauses):
             sudden = _kicks(series.t[rows], series.values[rows], level[rows])
             starts[[rows[0], *rows[sudden]]] = True
@@ -140,7 +142,7 @@ def _bridged(t: Array, column: Array, noise: Array) -> Array:
     filled = np.interp(t, t[seen], column[seen], left=np.nan, right=np.nan)
     corners = np.pad(np.abs(np.diff(filled, 2)) / (np.sqrt(6) * noise[1:-1]), 1, constant_values=np.inf)
     for start, stop in np.flatnonzero(np.diff(np.r_[True, seen, True])).reshape(-1, 2):
-        inside = start > 0 and stop < len(t) and stop - start <= _LONGEST_BRIDGE
+        inside = start > 0 and stop < len(t) and stop - start <= LONGEST_BRIDGE
         if not (inside and corners[[start - 1, stop]].max() < HIDDEN):
             filled[start:stop] = np.nan
     return filled

@@ -8,7 +8,6 @@ means, with the sandwich covariance for noisy regressors.
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from copy import copy
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,27 +15,24 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, optimize, sparse
+from scipy import optimize, sparse
 
 from vid2dae.engine.errors import inflation_of
 from vid2dae.engine.regression import stretches, widened
+from vid2dae.engine.solver import ITERATIONS
 from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.windows import Windows
-from vid2dae.systems.grid.odds import price
+from vid2dae.systems.grid.odds import SETTLED, SLACK, price
 
-_STEPS = 12  # of Newton's method, which usually needs three
-_SETTLED = 0.05  # a step of this many standard errors changes no decision
 # The least share of a direction's variation that is taken for signal: for a step, and for an error bar.
 _STEP_SIGNAL, _LEAST_SIGNAL = 0.2, 0.01
 # A line this stiff, against the largest power and the phase noise, never shows an angle. It bounds a fit that
 # would otherwise run off to infinity.
 _STIFFEST = 10.0
-_MOSTLY_NOISE = 1.5  # up to this many times the noise's variance, a residual is taken for noise
 _UNHEEDED = 1e4  # a variance this many times the largest power's square
 _STEP_SHARES = (1.0, 0.3, 0.1, 0.02, 0.0)  # tried in turn; the last goes back
 _LEEWAY = 2.0  # in chi-square: the steps solve an unbiased equation, whose root is not quite the minimum
 RIDGE = 1e-10  # relative; keeps the noise's covariance invertible
-_GRAM_RIDGES = (1e-11, 1e-7, 1e-3, 1e3)  # tried in turn, for fits with more unknowns than the data can fix
 
 
 class Flow(NamedTuple):
@@ -124,7 +120,7 @@ class Trial:
 class Fit:
     """The best `values` of some flows, from the guesses in `start`."""
 
-    def __init__(self, data: Balances, start: Mapping[Flow, float], steps: int = _STEPS) -> None:
+    def __init__(self, data: Balances, start: Mapping[Flow, float], steps: int = ITERATIONS) -> None:
         self.data, self.flows = data, sorted(start)
         self.values = np.array([start[flow] for flow in self.flows], float)
         means = np.array([data.phasor(flow.i, flow.j) for flow in self.flows]).reshape(-1, len(data.worth))
@@ -134,7 +130,7 @@ class Fit:
         for _ in range(steps):
             pull = self._axes.T @ self._gradient(self._design)
             step = self._axes @ (pull / self._shares.clip(_STEP_SIGNAL))
-            if np.abs(pull).max(initial=0) < _SETTLED * np.sqrt(self.scatter) or not self._advance(step):
+            if pull @ pull < SETTLED * self.scatter or not self._advance(step):
                 break
             self._linearise()
 
@@ -191,10 +187,7 @@ class Fit:
         """One step of least squares on the flows and all candidates at once, with no line below zero."""
         flows = [*self.flows, *candidates]
         design = self._cleaned(flows)
-        gram = self._grams(design, design)[1]
-        scale = np.sqrt(np.abs(np.diag(gram))).clip(np.finfo(float).tiny ** 0.25)
-        sizes, axes = np.linalg.eigh(gram / np.outer(scale, scale))
-        sizes = np.sqrt(sizes.clip(RIDGE))
+        scale, sizes, axes = _principal(self._grams(design, design)[1])
         root = axes.T * sizes[:, None]
         now = np.pad(self.values, (0, len(candidates))) * scale
         target = root @ now + axes.T @ (self._gradient(design) / scale) / sizes
@@ -242,12 +235,11 @@ class Fit:
     def _linearise(self) -> None:
         """Find the directions in which the values are independent, and each one's share of signal."""
         self._design = self._cleaned(self.flows)
-        signal, gram = self._grams(self._design, self._design)
-        for ridge in _GRAM_RIDGES:
-            self._gram = gram + np.diag(ridge * np.abs(np.diag(gram)) + np.finfo(float).tiny ** 0.5)
-            with suppress(linalg.LinAlgError):
-                self._shares, self._axes = linalg.eigh(signal, self._gram)
-                return
+        signal, self._gram = self._grams(self._design, self._design)
+        scale, sizes, axes = _principal(self._gram)
+        whitening = axes / sizes / scale[:, None]
+        self._shares, turn = np.linalg.eigh(whitening.T @ signal @ whitening)
+        self._axes = whitening @ turn
 
     def _weigh(self) -> None:
         """The residuals at the present values, their covariance, and the phases that best explain them."""
@@ -273,7 +265,7 @@ class Fit:
         freedom = max(self.residual.size - len(self.flows), 1)
         self._excess = float(self._weights @ np.sum(self.residual * self._pull, axis=1)) / freedom
         # A residual far above the noise is the model's error, and says little of the phases' noise.
-        self._phase = data.phase + self._pull @ response * min(1, _MOSTLY_NOISE / self.scatter)
+        self._phase = data.phase + self._pull @ response * min(1, SLACK / self.scatter)
 
     def _cleaned(self, flows: Sequence[Flow]) -> _Design:
         """The flows at the corrected phases, whose remaining noise is independent of the residuals."""
@@ -301,3 +293,10 @@ class Fit:
                 gram += reach * (value.T @ (other_value * self._weights[:, None]))
                 noise += reach * doubt * np.outer(share @ slope, share @ other_slope) / share.sum()
         return gram - noise, gram
+
+
+def _principal(gram: Array) -> tuple[Array, Array, Array]:
+    """Each column's size, and the sizes and directions of the scaled columns' principal components."""
+    scale = np.sqrt(np.abs(np.diag(gram))).clip(np.finfo(float).tiny ** 0.25)
+    squares, axes = np.linalg.eigh(gram / np.outer(scale, scale))
+    return scale, np.sqrt(squares.clip(RIDGE)), axes

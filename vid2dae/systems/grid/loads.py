@@ -7,9 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from vid2dae.engine.errors import CLUSTERS
+from vid2dae.engine.score import CLOSE
 from vid2dae.series import Array, Indices, TimeSeries
+from vid2dae.sodas.windows import SIGNIFICANCE
 from vid2dae.systems.grid.events import SHORTEST_RUN
-from vid2dae.systems.grid.odds import CLEAR, by_chance
+from vid2dae.systems.grid.odds import by_chance
 
 # The exponent of V in a load of constant impedance, current and power. The first is the usual one.
 EXPONENTS = (2, 1, 0)
@@ -36,7 +38,7 @@ def find_loads(series: TimeSeries, noise: Array, node: int) -> tuple[Load, Load]
     columns = [series.names.index(f"{kind}_{node}") for kind in "PQV"]
     power, voltage = series.values[:, columns[:2]], series.values[:, columns[2:]]
     power_noise, voltage_noise = noise[:, columns[:2]], noise[:, columns[2:]]
-    known, price = np.isfinite(power + voltage), 2 * np.log(len(series)) + CLEAR**2
+    known, price = np.isfinite(power + voltage), 2 * np.log(len(series)) + SIGNIFICANCE**2
 
     def levels(exponents: Array) -> tuple[Array, Array]:
         """Each sample's level, and its weight."""
@@ -52,7 +54,7 @@ def find_loads(series: TimeSeries, noise: Array, node: int) -> tuple[Load, Load]
         starts = _merged(level, weight, _split(level, weight * judged[:, None], stretches, price), price)
         costs.append(_squares(level, weight, starts)[judged].sum(axis=0) + price * len(starts))
     exponents = np.take(
-        EXPONENTS, np.argmin(np.array(costs) + CLEAR * (np.array(EXPONENTS) != 2)[:, None], axis=0)
+        EXPONENTS, np.argmin(np.array(costs) + CLOSE * (np.array(EXPONENTS) != 2)[:, None], axis=0)
     )
     level, weight = levels(exponents)
     starts = _split(level, weight * judged[:, None], stretches, price)
@@ -111,4 +113,6 @@ def _merged(level: Array, weight: Array, starts: Indices, price: float) -> Indic
 def _load(exponent: int, level: Array, weight: Array, starts: Indices, price: float) -> Load:
     starts = _merged(level[:, None], weight[:, None], starts, price)
     means, totals = _means(level, weight, starts)
-    return Load(exponent, starts, np.where(means**2 * totals > CLEAR**2, means, 0), 1 / np.sqrt(totals))
+    return Load(
+        exponent, starts, np.where(means**2 * totals > SIGNIFICANCE**2, means, 0), 1 / np.sqrt(totals)
+    )

@@ -10,16 +10,12 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from vid2dae.series import Array, Mask
-from vid2dae.systems.grid.joint import Balances, Fit, Flow
-from vid2dae.systems.grid.odds import HIDDEN
+from vid2dae.sodas.windows import BATCH
+from vid2dae.systems.grid.joint import RIDGE, Balances, Fit, Flow
+from vid2dae.systems.grid.odds import ALL_PAIRS, HIDDEN, LINES_AT_A_NODE
 
 ROUNDS = 20  # each makes every change that does not touch another
-_CANDIDATES_PER_NODE = 25  # pairs tried in each round; all of them up to 51 nodes
-_BATCH = 256  # candidates at a time, which bounds the memory
-SMALL = 100  # nodes up to which starting from nothing takes seconds
-_RELAXED_PER_NODE, _MOST_OPEN = 5, 150  # the most promising pairs that join each non-negative fit
-_TINY = 1e-150  # a variance that rounding took below this is still divided by
-_RELAXATIONS = 10  # each weights the noise by the lines of the one before
+_MOST_OPEN = 150  # nodes whose lines one non-negative fit seeks anew
 
 
 @dataclass(frozen=True)
@@ -62,13 +58,14 @@ def _pruned(fit: Fit) -> Fit:
         place = {flow: k for k, flow in enumerate(fit.flows)}
         lines = [k for flow, k in place.items() if flow.is_line]
         values, covariance = fit.values.copy(), fit.covariance.copy()
+        floor = RIDGE * np.diag(covariance).min(initial=np.inf)  # rounding could take a variance below zero
         for _ in range((np.count_nonzero(values[lines] / fit.stderr[lines] < needed) + 1) // 2):
-            scores = values[lines] / np.sqrt(np.diag(covariance)[lines].clip(_TINY))
+            scores = values[lines] / np.sqrt(np.diag(covariance)[lines].clip(floor))
             if scores.min() >= needed:
                 break
             line = fit.flows[lines.pop(int(np.argmin(scores)))]
             for k in [place.pop(flow) for flow in (line, line._replace(loss=True)) if flow in place]:
-                gain = covariance[k] / max(covariance[k, k], _TINY)
+                gain = covariance[k] / max(covariance[k, k], floor)
                 values -= gain * values[k]
                 covariance -= np.outer(gain, covariance[k])
         if len(place) == len(fit.flows):
@@ -82,18 +79,20 @@ def fresh_start(fit: Fit, open_: Mask) -> dict[Flow, float]:
     A small grid starts from nothing. A large one keeps the lines of the nodes that are not `open_`.
     """
     count = fit.data.count
-    open_ = open_ | (count <= SMALL)
+    open_ = open_ | (count <= ALL_PAIRS)
     flows = {
         flow: 0.0 if open_[[flow.i, flow.j]].all() else value
         for flow, value in fit.by_flow().items()
         if flow.i == flow.j or not open_[[flow.i, flow.j]].all()
     }
-    i, j = np.triu_indices(count, 1)
-    for _ in range(_RELAXATIONS):
+    (i, j), before = np.triu_indices(count, 1), np.inf
+    for _ in range(ROUNDS):  # each weights the noise by the lines of the one before
         fit = Fit(fit.data, flows, steps=0)
-        best = np.argsort(-fit.pair_scores()[i, j])[: _RELAXED_PER_NODE * min(open_.sum(), _MOST_OPEN)]
+        best = np.argsort(-fit.pair_scores()[i, j])[: LINES_AT_A_NODE * min(open_.sum(), _MOST_OPEN)]
         pairs = map(Flow, i[best].tolist(), j[best].tolist())
         flows = fit.relaxed([pair for pair in pairs if pair not in flows])
+        if abs(before - (before := fit.chi_square)) < fit.data.price and fit.values.any():
+            break
     return _pruned(Fit(fit.data, flows)).by_flow()
 
 
@@ -110,8 +109,9 @@ def survey(fit: Fit) -> Survey:
     score, ceiling = np.zeros((2, len(candidates)))
     margin = np.full(len(fit.flows), np.inf)
     rival: list[tuple[float, Flow | None]] = []
-    for start in range(0, len(candidates), _BATCH):
-        batch = slice(start, start + _BATCH)
+    size = BATCH // (len(fit.data.worth) + len(fit.flows) + fit.data.count) + 1
+    for start in range(0, len(candidates), size):
+        batch = slice(start, start + size)
         trial = fit.trial(candidates[batch])
         score[batch], ceiling[batch] = trial.score, trial.strength.clip(0) + HIDDEN * trial.stderr
         # A line's strength is positive, so only a candidate that takes strength from it can replace it.
@@ -127,7 +127,7 @@ def _candidates(fit: Fit) -> list[Flow]:
     count = fit.data.count
     apart = hops(fit.flows, count)
     i, j = np.nonzero(np.triu(apart > 1))
-    most = _CANDIDATES_PER_NODE * count
+    most = ALL_PAIRS * count // 2
     if len(i) > most:
         promising, distance = np.argsort(-fit.pair_scores()[i, j]), apart[i, j]
         distance[promising[: most // 5]] = 0

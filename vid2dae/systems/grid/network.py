@@ -13,9 +13,9 @@ from scipy.sparse.linalg import splu
 
 from vid2dae.errors import InputError
 from vid2dae.series import Array, Indices
+from vid2dae.systems.grid.odds import ALL_PAIRS
 
 MOST_VALUES = 100_000_000  # in one simulated table: 800 MB
-_DENSE_STATES = 200  # up to here a dense solver is faster than a sparse one
 TOLERANCE = 1e-8  # of the solver, in radians: far below any measurement's noise
 NEWTON_STEPS = 40  # a synchronous state that exists is reached in under ten
 
@@ -166,7 +166,7 @@ class Grid:
         return np.append(found[0], np.full(len(self._mass), found[1]))
 
     def _follow(self, state: Array, t: Array) -> Array:
-        dense = len(state) <= _DENSE_STATES
+        dense = len(self.nodes) <= ALL_PAIRS
         solution = solve_ivp(
             *(lambda _, y: self._rates(y), (0, t[-1]), state, "LSODA" if dense else "BDF", t),
             jac=None if dense else lambda _, y: self._jacobian(y),

@@ -4,12 +4,13 @@ from scipy.special import chdtri
 
 from vid2dae.engine.regression import term_price
 
-CLEAR = 5.0  # standard errors that chance does not reach
 HIDDEN = 3.0  # standard errors within which a value could hide
 SLACK = 1.25  # noise levels are estimates, so a residual's variance may be this much above its share
 NEARLY = 0.1  # of a variation: what a rough law may leave, as when voltages change by a percent or two
 WIDESPREAD = 0.1  # with this share of a network in doubt, the joint fit may be wrong anywhere
 ALL_PAIRS = 60  # nodes up to which work and output may grow with the square of the grid
+LINES_AT_A_NODE = 4  # to start a search from; few buses have more
+SETTLED = 0.3  # a gain in χ² that changes no decision
 _FALSE_ALARM = 1e-3  # how often any balance of a right network fails by chance
 
 

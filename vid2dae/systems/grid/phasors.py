@@ -8,14 +8,14 @@ import numpy as np
 
 from vid2dae.errors import InputError
 from vid2dae.series import Array, TimeSeries
+from vid2dae.sodas.windows import SIGNIFICANCE
 from vid2dae.systems.grid.angles import read_angles
 from vid2dae.systems.grid.columns import KINDS, Layout, layout, listed, unit_of
+from vid2dae.systems.grid.events import SHORTEST_RUN
 from vid2dae.systems.options import Options
 
 MOST_NODES = 2000  # the joint fit holds several matrices of this size squared
-_FEWEST_SAMPLES = 10
 _MISSING = -32768  # 0x8000, which C37.118 sends for an absent integer
-_STEADY = 10.0  # a level this many times its own motion does not pass through zero
 _LEVELS_APART = 1.25  # two voltage levels of one grid differ by more than this factor
 MEGAWATTS = {"w": 1e-6, "kw": 1e-3, "mw": 1.0, "gw": 1e3, "var": 1e-6, "kvar": 1e-3, "mvar": 1.0}
 
@@ -87,14 +87,14 @@ def _complete_layout(table: TimeSeries, options: Options) -> Layout:
             f"{table.source} has columns for {len(found.nodes)} nodes, and a grid needs 2 to {MOST_NODES:,}; "
             "name them phi_1, omega_1, P_1, phi_2, ..., or map other names with --rename OLD=NEW"
         )
-    if len(table) < _FEWEST_SAMPLES:
+    if len(table) < 2 * SHORTEST_RUN:
         raise InputError(f"{table.source} has {len(table)} rows, too few to find a grid's lines")
     if table.time_unit == "frame":
         raise InputError(f"{table.source} has no times, which H and D depend on; give the rate with --fps")
     nodes = found.nodes
     for names in found.columns.values():
         for node in [
-            node for node, name in names.items() if np.isfinite(table[name]).sum() < _FEWEST_SAMPLES
+            node for node, name in names.items() if np.isfinite(table[name]).sum() < 2 * SHORTEST_RUN
         ]:
             del names[node]
     for kind in ("phi", "P"):
@@ -113,7 +113,7 @@ def _without_placeholders(table: TimeSeries, found: Layout) -> TimeSeries:
         names = {kind: named[node] for kind, named in found.columns.items() if node in named}
         levels = [columns[names[kind]] for kind in ("V", "omega") if kind in names]
         for values in levels:
-            if np.nanmedian(values) > _STEADY * np.nanmedian(np.abs(values - np.nanmedian(values))):
+            if np.nanmedian(values) > SIGNIFICANCE * np.nanmedian(np.abs(values - np.nanmedian(values))):
                 lost = (values == 0) & (np.nan_to_num(columns[names["phi"]]) == 0)
                 columns |= {name: np.where(lost, np.nan, columns[name]) for name in names.values()}
     return table.with_columns(columns)

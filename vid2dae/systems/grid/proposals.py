@@ -14,11 +14,10 @@ from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.library import couplings
 from vid2dae.systems.grid.joint import Flow
-from vid2dae.systems.grid.odds import ALL_PAIRS
+from vid2dae.systems.grid.odds import ALL_PAIRS, LINES_AT_A_NODE, NEARLY
 
 # A larger grid gives each node a short list, so that time grows with its size and not with the square.
-_CLOSEST, _BEST_MATCHED = 20, 3  # the joint fit still looks at every other pair
-_MATCH = 0.05  # a share of a strength that errors of calibration can account for
+_CLOSEST = 20  # the joint fit still looks at every other pair
 
 
 def _plausible(series: TimeSeries, nodes: Sequence[int]) -> Mask:
@@ -35,7 +34,7 @@ def _plausible(series: TimeSeries, nodes: Sequence[int]) -> Mask:
     match = (np.diag(cross)[:, None] - cross) / np.sqrt(apart.clip(np.finfo(float).tiny))
     chosen = np.zeros((count, count), bool)
     np.put_along_axis(chosen, np.argsort(apart)[:, :_CLOSEST], True, axis=1)
-    np.put_along_axis(chosen, np.argsort(-match)[:, :_BEST_MATCHED], True, axis=1)
+    np.put_along_axis(chosen, np.argsort(-match)[:, :LINES_AT_A_NODE], True, axis=1)
     return chosen | chosen.T
 
 
@@ -92,8 +91,8 @@ class Proposals:
         return {
             line: k
             for line, k in self.agreed.items()
-            if abs(named[line.i][line.j] - k) < _MATCH * k
-            and k > _MATCH * min(strongest[line.i], strongest[line.j])
+            if abs(named[line.i][line.j] - named[line.j][line.i]) < NEARLY * k
+            and k > NEARLY * min(strongest[line.i], strongest[line.j])
         }
 
     def confirms(self, lines: Iterable[Flow]) -> Mask:

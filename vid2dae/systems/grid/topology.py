@@ -10,9 +10,10 @@ import numpy as np
 
 from vid2dae.engine.regression import margin, misfit_cost
 from vid2dae.series import Mask
+from vid2dae.sodas.windows import SIGNIFICANCE
 from vid2dae.systems.grid.joint import Balances, Fit, Flow
-from vid2dae.systems.grid.moves import SMALL, Survey, fresh_start, hops, settle, survey, with_losses
-from vid2dae.systems.grid.odds import CLEAR, NEARLY, WIDESPREAD, by_chance
+from vid2dae.systems.grid.moves import Survey, fresh_start, hops, settle, survey, with_losses
+from vid2dae.systems.grid.odds import ALL_PAIRS, NEARLY, WIDESPREAD, by_chance
 from vid2dae.systems.grid.proposals import Proposals
 from vid2dae.systems.grid.wiring import Rival, ends, sharp_lines, weakest
 
@@ -80,7 +81,7 @@ def _with_or_without_losses(data: Balances, proposals: Proposals, revise: bool) 
     best = _search(data, start, proposals, False, revise)
     found = best.fit.by_flow() | shunts
     # A lossless search can make up for losses with false lines, which the nodes' own balances then lack.
-    unconfirmed = (best.unresolved | ~proposals.confirms(best.lines)).any() and data.count <= SMALL
+    unconfirmed = (best.unresolved | ~proposals.confirms(best.lines)).any() and data.count <= ALL_PAIRS
     if not (best.failing.any() or unconfirmed or _shows_losses(Fit(data, with_losses(found), steps=2))):
         return best
     lossy = _search(data, found, proposals, True, revise)
@@ -98,7 +99,7 @@ def _search(
     if proposals.holds.mean() < _FAIR_START:
         start = fresh_start(Fit(data, start, steps=0), ~proposals.holds)
     first = _judge(settle(data, start, lossy=lossy))
-    open_ = first.unresolved | (~proposals.confirms(first.lines) & (data.count <= SMALL))
+    open_ = first.unresolved | (~proposals.confirms(first.lines) & (data.count <= ALL_PAIRS))
     if not open_.any():
         return first
     return _better(first, _judge(settle(data, fresh_start(first.fit, open_), lossy=lossy)))
@@ -110,10 +111,8 @@ def _better(first: Topology, second: Topology) -> Topology:
     # A rival that only adds lines has been judged already, as candidates.
     if other.lines >= best.lines:
         return best
-    rival, count = (
-        Rival.of(best.lines, other.lines, (other.cost - best.cost) / best.fit.inflation),
-        len(best.failing),
-    )
+    behind, count = (other.cost - best.cost) / best.fit.inflation, len(best.failing)
+    rival = Rival.of(best.lines, other.fit.by_flow(), behind)
     differing = ends(best.lines ^ other.lines, count) & rival.is_close(count)
     return replace(best, unresolved=best.unresolved | differing, rivals=(*best.rivals, rival))
 
@@ -153,7 +152,7 @@ def _judge(found: Survey) -> Topology:
     # A line that gives out more power than it takes in stands for something else, such as a meter's gain.
     scores = zip(fit.flows, fit.values / fit.stderr, strict=True)
     failing |= ends(
-        (flow for flow, score in scores if flow.loss and flow.i != flow.j and score < -CLEAR), count
+        (flow for flow, score in scores if flow.loss and flow.i != flow.j and score < -SIGNIFICANCE), count
     )
     lines = {flow: value for flow, value in fit.by_flow().items() if flow.is_line}
     needed = (fit.values / fit.stderr).clip(0) ** 2 / fit.inflation - fit.data.price

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,10 +22,14 @@ class Rival:
     added: frozenset[Flow] = frozenset()
     pruned: bool = True
     decisive: bool = True  # whether being behind rules it out
+    values: Mapping[Flow, float] = field(default_factory=dict, compare=False)  # where it was fitted
 
     @classmethod
-    def of(cls, best: frozenset[Flow], other: frozenset[Flow], behind: float, pruned: bool = True) -> Rival:
-        return cls(behind, best - other, other - best, pruned)
+    def of(
+        cls, best: frozenset[Flow], values: Mapping[Flow, float], behind: float, pruned: bool = True
+    ) -> Rival:
+        other = frozenset(flow for flow in values if flow.is_line)
+        return cls(behind, best - other, other - best, pruned, values=values)
 
     def is_close(self, count: int) -> bool:
         """Whether it casts doubt on its lines, in a grid of `count` nodes."""
@@ -86,11 +90,11 @@ class Wiring:
                 "that are listed, and their errors are widened."
             )
         elif nodes := sorted(self.open_ if self.sourced else self.open_ - self.unexplained):
-            reason = (
-                "quite different networks fit about as well"
-                if any(rival.is_close(len(self.nodes)) for rival in self.rivals)
-                else "a line's strength is vague, or another could hide in the noise"
-            )
+            reason = "a line's strength is vague, or another could hide in the noise"
+            if any(rival.pruned and rival.behind < margin(len(self.nodes)) for rival in self.rivals):
+                reason = "quite different networks fit about as well"
+            elif not all(rival.decisive for rival in self.rivals):
+                reason = "networks with more lines fit about as well"
             yield (
                 f"Too little excitation to settle the lines at {layout.called(nodes)}: {reason}. Only "
                 "certain lines are listed. Record more disturbances at these nodes, or stronger ones."
@@ -110,12 +114,22 @@ class Wiring:
 
 
 def ranked(rivals: Iterable[Rival]) -> list[Rival]:
-    """The networks that were fitted in full, each once, with the nearest first."""
+    """Each network once, with the nearest first."""
     found: dict[tuple[frozenset[Flow], frozenset[Flow]], Rival] = {}
     for rival in sorted(rivals, key=lambda each: (each.behind, sorted(each.without))):
-        if rival.pruned and rival.without | rival.added:
+        if rival.without | rival.added:
             found.setdefault((rival.without, rival.added), rival)
     return list(found.values())
+
+
+def covering(covariance: Array, values: Mapping[Flow, float], rivals: Iterable[Rival]) -> Array:
+    """The covariance of these values, widened to cover each one's value in the rivals, by their odds."""
+    extra = np.zeros(len(values))
+    for rival in rivals:
+        moves = np.array([rival.values.get(flow, value) - value for flow, value in values.items()])
+        extra = np.maximum(extra, np.exp(-max(rival.behind, 0) / 2) * moves**2)
+    widening = np.sqrt(1 + extra / np.abs(np.diag(covariance)).clip(1e-300))
+    return covariance * np.outer(widening, widening)
 
 
 def sharp_lines(flows: Sequence[Flow], values: Array, covariance: Array) -> frozenset[Flow]:

@@ -16,12 +16,12 @@ from scipy import linalg
 from vid2dae.engine.errors import inflation_of
 from vid2dae.engine.fit import inverse
 from vid2dae.engine.regression import widened
+from vid2dae.engine.solver import ITERATIONS
 from vid2dae.series import Array, Mask
 from vid2dae.systems.grid.ac.snapshots import Phasor, Signal
 from vid2dae.systems.grid.joint import RIDGE, Flow
+from vid2dae.systems.grid.odds import SETTLED
 
-_STEPS = 30  # of Gauss and Newton's method; a start near the answer needs three
-_SETTLED = 0.3  # a gain in χ² that changes no decision
 # Lines that pass a passive node by can take over any share of its own, down to none. But a bus is joined
 # about as firmly as others: this prior costs so much χ² for each time that the usual bus is stiffer.
 _THROUGH = 2.0
@@ -155,12 +155,12 @@ class Network:
         """At the best values. If `signed`, no line has a negative conductance or is a capacitor."""
         fit, damping, low = self, RIDGE, np.where(self.terms.between & signed, 0.0, -np.inf)
         touches = self._touches[:, self._passive]
-        for _ in range(_STEPS):
+        for _ in range(ITERATIONS):
             totals, prices = np.abs(fit.values) @ touches, fit.scatter * fit.slackness * signed
             shares = touches / np.where(totals > 0, totals, np.inf)
             gram, gradient = fit.gram + (shares * prices) @ shares.T / 2, fit.gradient + shares @ prices / 2
             step = bounded_step(gram + np.diag(damping * np.diag(gram)), gradient, low - fit.values)
-            if not 2 * step @ gradient - step @ gram @ step > _SETTLED * fit.scatter:
+            if not 2 * step @ gradient - step @ gram @ step > SETTLED * fit.scatter:
                 break
             for part in (1.0, 0.4, 0.1):
                 moved = type(self)(
@@ -173,7 +173,7 @@ class Network:
                 damping = max(damping, RIDGE) * 1e3
                 continue
             fit, damping = moved, damping / 10 if part == 1 else damping
-            if gained < _SETTLED * fit.scatter:
+            if gained < SETTLED * fit.scatter:
                 break
         return fit
 

@@ -94,6 +94,11 @@ def _is_load(found: Findings, node: int) -> bool:
     return _voltage_moves(found, node) and find_loads(found.series, found.noise, node) is not None
 
 
+def _feeds(found: Findings, node: int) -> bool:
+    power, noise = only(found.series, found.noise, [f"P_{node}"])
+    return bool(np.nanmedian(power.values / noise) > 1)
+
+
 def _voltage_moves(found: Findings, node: int) -> bool:
     voltage, noise = only(found.series, found.noise, [f"V_{node}"])
     return moves(voltage.values, noise)
@@ -138,15 +143,20 @@ def _with_either_sign(found: Findings, whole: Sequence[int], options: Options) -
 
 def _among_buses(found: Findings, whole: Sequence[int], options: Options) -> Wiring:
     """The buses first, with the machines' power at their terminals, and the rotors after."""
-    buses, called = [node for node in whole if node not in found.swings], found.layout.called
-    if len(buses) > MOST_BUSES:
+    called = found.layout.called
+    if (count := len(set(whole) - found.swings.keys())) > MOST_BUSES:
         raise InputError(
-            f"{found.series.source} has voltages at {len(buses)} buses, and the limit is {MOST_BUSES}"
+            f"{found.series.source} has voltages at {count} buses, and the limit is {MOST_BUSES}"
         )
+    # A rotor that moves too little to show its swing still feeds power in from a steady voltage.
+    still = {
+        node for node in whole if _feeds(found, node) and not _voltage_moves(found, node)
+    } - found.swings.keys()
+    buses = [node for node in whole if node not in still and node not in found.swings]
     table = complete_columns(found.series, found.noise, KINDS, whole)
-    stators = [
-        s for node in whole if node in found.swings and (s := machines.find_stator(*table, node, buses))
-    ]
+    tried = (machines.find_stator(*table, node, buses) for node in whole if node not in buses)
+    stators = [stator for stator in tried if stator and (stator.fixed or stator.rotor not in still)]
+    buses = sorted(still.difference(stator.rotor for stator in stators).union(buses))
     if counted := [stator for stator in stators if machines.is_counted(found.series, stator)]:
         found.series, found.noise = machines.with_generation(found.series, found.noise, counted, -1)
         terminals = sorted({stator.terminal for stator in counted})
@@ -166,17 +176,13 @@ def _among_buses(found: Findings, whole: Sequence[int], options: Options) -> Wir
     if len(asked) * 2 != len(options.inputs) or not asked <= set(buses):
         raise InputError("a grid's --inputs are the P and Q of buses, both for each")
     feeding = []
-    for bus in buses:
-        powers = [f"P_{bus}", f"Q_{bus}"]
-        power, noise = only(found.series, found.noise, powers[:1])
-        feeds = np.nanmedian(power.values / noise) > 1
-        # A rotor that moves too little to show its swing is still no load.
-        is_lawless = bus in asked or (feeds and not _voltage_moves(found, bus))
-        if not is_lawless and (laws := find_loads(found.series, found.noise, bus)):
+    for node in sorted(still.union(buses)):
+        powers = [f"P_{node}", f"Q_{node}"]
+        if node not in asked | still and (laws := find_loads(found.series, found.noise, node)):
             found.loads |= dict(zip(powers, laws, strict=True))
         else:
             found.given += powers
-            feeding += [bus] if feeds and bus not in asked else []
+            feeding += [node] if node not in asked and _feeds(found, node) else []
     if feeding:
         found.gaps.append(
             f"Power is fed in at {called(feeding)}, with no swing equation: H needs a rotor's own angle and "
@@ -186,7 +192,7 @@ def _among_buses(found: Findings, whole: Sequence[int], options: Options) -> Wir
     if outside := [node for node in found.layout.nodes if node not in {*buses, *(s.rotor for s in stators)}]:
         found.gaps.append(
             f"No line is known to {called(outside)}. A bus needs V and Q; a rotor needs them too, and a "
-            "terminal among the buses."
+            "terminal among the buses. The lines through such a bus may be listed as lines that pass it by."
         )
     if loose := [stator for stator in stators if not stator.fixed]:
         found.gaps.append(

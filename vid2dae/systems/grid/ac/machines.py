@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from vid2dae.engine.errors import CLUSTERS
 from vid2dae.engine.fit import inverse
 from vid2dae.errors import InputError
 from vid2dae.expr.terms import ONE, variable
@@ -16,7 +17,7 @@ from vid2dae.sodas.selection import Motion
 from vid2dae.sodas.weak import NARROWEST
 from vid2dae.systems.grid.ac.snapshots import KINDS, Phasor, window_starts
 from vid2dae.systems.grid.events import moves, only
-from vid2dae.systems.grid.odds import CLEAR, NEARLY, SLACK, by_chance
+from vid2dae.systems.grid.odds import NEARLY, SLACK, by_chance
 from vid2dae.systems.grid.swing import Swing
 
 # A governed machine's mechanical power is any broken line with corners this many seconds apart: about half a
@@ -98,9 +99,9 @@ def _broken_line(own: TimeSeries, record: Indices) -> tuple[Indices, dict[str, A
     """The rows to fit, and a tent for each corner but one, whose place the constant takes."""
     place = (own.t - own.t[np.searchsorted(record, record)]) / _CORNERS
     place += record * (np.ceil(place.max()) + 2)
-    blocks = np.unique(place // CLEAR, return_inverse=True)[1]
+    blocks = np.unique(place * CLUSTERS // _MOST_CORNERS, return_inverse=True)[1]
     liveliness = np.bincount(blocks, np.nan_to_num(np.diff(own.values[:, -1], prepend=np.nan)) ** 2)
-    rows = np.flatnonzero(np.isin(blocks, np.argsort(-liveliness)[: int(_MOST_CORNERS / CLEAR)]))
+    rows = np.flatnonzero(np.isin(blocks, np.argsort(-liveliness)[:CLUSTERS]))
     corners = np.unique(np.round(place[rows]))[1:]
     return rows, {f"corner_{k}": (1 - np.abs(place - corner)).clip(0) for k, corner in enumerate(corners)}
 

@@ -15,9 +15,9 @@ from vid2dae.systems.grid.ac.admittance import Network, Terms, bounded_step
 from vid2dae.systems.grid.ac.snapshots import Signal
 from vid2dae.systems.grid.joint import RIDGE, Flow
 from vid2dae.systems.grid.moves import ROUNDS, hops
+from vid2dae.systems.grid.odds import LINES_AT_A_NODE
 
 _NEAREST = 40  # nodes that one node's balance may name, and a new line may lead to
-_FIRST_LINES = 4  # of each node, to start from; few buses have more
 _AROUND = 3  # a line's rivals join nodes that are together this many lines from its ends
 
 
@@ -101,8 +101,8 @@ class OwnBalances:
         known = heeded & np.isfinite(self.totals)
         usual = np.median(self.totals[known]) if known.any() else 1.0
         # A line that is too weak grows at each step of the fit, while one that is far too strong overshoots.
-        totals = heeded * np.where(known, self.totals.clip(max=_FIRST_LINES * usual), usual)
-        least = np.sort(self.shares, axis=1)[:, -_FIRST_LINES:][:, :1]
+        totals = heeded * np.where(known, self.totals.clip(max=LINES_AT_A_NODE * usual), usual)
+        least = np.sort(self.shares, axis=1)[:, -LINES_AT_A_NODE:][:, :1]
         strengths = self.shares * (self.shares >= least) * totals[:, None]
         flows = {Flow(i, i): 0.0 for i in np.flatnonzero(heeded).tolist()}
         for i, j in np.argwhere(np.triu(strengths + strengths.T)).tolist():

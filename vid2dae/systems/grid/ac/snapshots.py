@@ -15,7 +15,8 @@ from scipy import sparse
 
 from vid2dae.engine.regression import stretches
 from vid2dae.series import Array, Indices, Mask, TimeSeries
-from vid2dae.systems.grid.odds import CLEAR, SLACK, by_chance, price
+from vid2dae.sodas.windows import SIGNIFICANCE
+from vid2dae.systems.grid.odds import SLACK, by_chance, price
 
 Phasor: TypeAlias = NDArray[np.complex128]
 
@@ -99,7 +100,9 @@ def _passive(voltage: Phasor, current: Phasor, noise: Array) -> tuple[Mask, Phas
         current + loads * voltage,
         np.linalg.svd(np.hstack([voltage.real, voltage.imag]), False)[0],
     )
-    passive = loads.real * np.linalg.norm(voltage, axis=0) > -CLEAR * np.sqrt(variance)  # a source is not
+    passive = loads.real * np.linalg.norm(voltage, axis=0) > -SIGNIFICANCE * np.sqrt(
+        variance
+    )  # a source is not
     for part in (change, turning[:, :count].T @ change):
         passive &= np.mean(np.abs(part) ** 2, axis=0) < by_chance(len(part), count) * variance
     return passive, loads * passive

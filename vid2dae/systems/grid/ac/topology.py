@@ -11,6 +11,7 @@ import numpy as np
 from vid2dae.engine.errors import CLUSTERS
 from vid2dae.engine.regression import margin
 from vid2dae.series import Mask
+from vid2dae.sodas.windows import SIGNIFICANCE
 from vid2dae.systems.grid.ac.admittance import Network, Sourced
 from vid2dae.systems.grid.ac.machines import Stator
 from vid2dae.systems.grid.ac.search import (
@@ -29,10 +30,10 @@ from vid2dae.systems.grid.ac.search import (
     widened,
 )
 from vid2dae.systems.grid.ac.snapshots import Signal
-from vid2dae.systems.grid.joint import Flow
+from vid2dae.systems.grid.joint import RIDGE, Flow
 from vid2dae.systems.grid.moves import ROUNDS, hops
-from vid2dae.systems.grid.odds import CLEAR, HIDDEN, WIDESPREAD, by_chance
-from vid2dae.systems.grid.wiring import Rival, Wiring, ends, ranked, sharp_lines, weakest
+from vid2dae.systems.grid.odds import HIDDEN, LINES_AT_A_NODE, WIDESPREAD, by_chance
+from vid2dae.systems.grid.wiring import Rival, Wiring, covering, ends, ranked, sharp_lines, weakest
 
 
 def find_wiring(signal: Signal, nodes: Sequence[int]) -> Wiring:
@@ -66,6 +67,7 @@ def with_stators(wiring: Wiring, signal: Signal, stators: Sequence[Stator]) -> W
     for line, stator in zip(lines, stators, strict=True):
         flows |= {line: -(1 / stator.impedance).imag, line._replace(loss=True): (1 / stator.impedance).real}
     whole = refitted(replace(wiring, nodes=nodes), signal, flows)
+    whole = replace(whole, covariance=covering(whole.covariance, whole.by_flow(), wiring.rivals))
     sure = sharp_lines(whole.flows, whole.values, whole.covariance).intersection(
         line for line in lines if nodes[line.j] not in wiring.open_
     )
@@ -102,7 +104,7 @@ def _best(signal: Signal) -> Network:
     own, limit = OwnBalances.of(signal), by_chance(2 * signal.data.shape[1], signal.count)
     heeded = own.misfit < limit * max(np.quantile(own.misfit, 0.25), 1)
     fit = trimmed(own.network(signal, heeded).fitted())
-    fit = _without_idle_gains(polished(_with_gains(grown(fit))))
+    fit = _without_idle_gains(polished(_with_gains(_loosened(grown(fit)))))
     while fit.misfit.max() > limit * max(np.median(fit.misfit[fit.heeded]), 1) and fit.heeded.sum() > 2:
         heeded = fit.heeded & (fit.misfit < fit.misfit.max())
         seen = np.append(heeded, np.zeros(signal.count, bool))
@@ -111,6 +113,24 @@ def _best(signal: Signal) -> Network:
             break
         fit = fewer
     return fit
+
+
+def _loosened(fit: Network) -> Network:
+    """A line runs off to infinity where each of its ends needs a neighbour of the other, and stays there.
+
+    So a poor fit starts again with its stiffest lines loosened, and with those neighbours on offer.
+    """
+    sizes = {line: abs(fit.admittance[line.i, line.j]) + RIDGE for line in fit.lines}
+    if not (_excess(fit) and sizes):
+        return fit
+    most = LINES_AT_A_NODE * np.median(list(sizes.values()))
+    shares = {line: min(most / size, 1.0) for line, size in sizes.items()}
+    values = {flow: value * shares.get(flow._replace(loss=False), 0) for flow, value in fit.by_flow().items()}
+    merged = ends((line for line, share in shares.items() if share < 1), fit.signal.count)
+    beside = hops(fit.lines, fit.signal.count)[merged].min(axis=0, initial=np.inf) <= 1
+    others = pairs((np.outer(merged, beside) | np.outer(beside, merged)) & fit.open_pairs)
+    start = widened(fit.having(values), others).balanced()
+    return min(fit, grown(trimmed(start.fitted())), key=misfit)
 
 
 def _with_gains(fit: Network) -> Network:
@@ -159,7 +179,7 @@ def _contested(fit: Network) -> tuple[Network, dict[Flow, Rival]]:
         others = {flow: rival(fit, flow) for flow in contested if flow not in found}
         for flow, other in others.items():
             found[flow] = Rival.of(
-                fit.lines, other.lines, misfit(other) - misfit(fit) - fit.signal.price, pruned=False
+                fit.lines, _own(other), misfit(other) - misfit(fit) - fit.signal.price, pruned=False
             )
         order = sorted(others, key=lambda flow: found[flow].behind)
         spare = [flow for flow in order if found[flow].behind < far]
@@ -172,17 +192,23 @@ def _contested(fit: Network) -> tuple[Network, dict[Flow, Rival]]:
             # Where few directions move, the true network often has an equivalent with a line less. So one
             # more line is no argument against a rival.
             allowed = fit.signal.price * (len(other.lines) > len(fit.lines))
-            found[flow] = Rival.of(fit.lines, other.lines, cost(other) - cost(fit) - allowed)
+            found[flow] = Rival.of(fit.lines, _own(other), cost(other) - cost(fit) - allowed)
         if fit is start:
             break
         # A small change elsewhere does not bring back a rival that was far behind.
-        found = {flow: each for flow, each in found.items() if each.behind > CLEAR * far and not each.pruned}
+        beyond = LINES_AT_A_NODE * fit.signal.price
+        found = {flow: each for flow, each in found.items() if each.behind > beyond and not each.pruned}
     lines = fit.lines.intersection(contested)
     firm = {line for line in lines if found[line].behind >= far}
     if not settled or len(lines - firm) > WIDESPREAD * len(lines):
         kept = indispensable(fit, firm)
         found = {flow: replace(each, decisive=flow in kept) for flow, each in found.items()}
     return fit, found
+
+
+def _own(fit: Network) -> dict[Flow, float]:
+    """Its lines and shunts, without the meters' gains."""
+    return dict(compress(fit.by_flow().items(), ~fit.terms.is_gain))
 
 
 def _excess(fit: Network) -> float:
@@ -199,10 +225,10 @@ def _judged(fit: Network, rivals: Mapping[Flow, Rival], nodes: Sequence[int]) ->
     close = {flow: each for flow, each in found.items() if each.is_close(count)}
     # A shunt conductance too small to earn its place could still move a line, or pass for a weak one.
     free = widened(fit, (Flow(i, i) for i in np.flatnonzero(fit.heeded).tolist())).fitted(signed=False)
-    covariance = free.covariance(inflation)
+    covariance = covering(free.covariance(inflation), free.by_flow(), found.values())
     # The voltage across a line that is too stiff is lost in the noise, whatever its error seems to be.
     voltage_noise = np.sqrt(np.diag(fit.signal.covariance)[: 2 * count].mean())
-    stiffest = np.abs(fit.signal.data[2 * count :]).max() / (CLEAR * voltage_noise)
+    stiffest = np.abs(fit.signal.data[2 * count :]).max() / (SIGNIFICANCE * voltage_noise)
     firm = sharp_lines(free.flows, free.values, covariance).intersection(
         compress(free.flows, free.values < stiffest)
     )
@@ -210,6 +236,9 @@ def _judged(fit: Network, rivals: Mapping[Flow, Rival], nodes: Sequence[int]) ->
         close, *(r.without for r in close.values() if r.pruned)
     )
 
+    # Any line may be what Kron's reduction leaves of those through a bus that seems to have none.
+    if np.any(~ends(fit.lines, count) & (fit.heeded | fit.signal.passive)):
+        sure = frozenset()
     undisturbed = fit.signal.passive & fit.heeded
     absent = pairs(fit.open_pairs & nearby(fit.signal) & ~_reach(fit, undisturbed))
     values, errors = trial(fit, absent) if absent else np.zeros((2, 0))
