@@ -95,7 +95,7 @@ def test_buses_alone_give_the_network_and_no_false_generator(record):
 
 
 def test_other_conventions_for_a_terminal_and_for_q_are_understood(record):
-    table = metered(record)
+    table = metered(record)[225:]  # from the last step before the fault
     model = discover(table.assign(**-table.filter(like="Q_")), frequency=60)
     assert impedances(model) == pytest.approx(IMPEDANCES | STATORS, rel=0.02)
     assert "given without the generator's" in str(model.notes) and "Q here is its negative" in str(

@@ -63,7 +63,7 @@ def test_errors_cover_the_scatter_between_stretches():
 
 
 def test_filtered_noise_gives_the_same_ac_network():
-    grid, experiment = ieee(4, ac=True), {"kicks": 5, "size": 0.2, "interval": 1.5, "rate": 50}
+    grid, experiment = ieee(4, ac=True), {"kicks": 4, "size": 0.2, "interval": 1, "rate": 50}
     table = grid.simulate(**experiment)
     table += (grid.simulate(**experiment, snr=70) - table).std().to_numpy() * filtered(table.shape, 0.4)
     model = discover(table)

@@ -32,7 +32,7 @@ from vid2dae.systems.grid.ac.search import (
 from vid2dae.systems.grid.ac.snapshots import Signal
 from vid2dae.systems.grid.joint import RIDGE, Flow
 from vid2dae.systems.grid.moves import ROUNDS, hops
-from vid2dae.systems.grid.odds import HIDDEN, LINES_AT_A_NODE, WIDESPREAD, by_chance
+from vid2dae.systems.grid.odds import HIDDEN, LINES_AT_A_NODE, NEARLY, WIDESPREAD, by_chance
 from vid2dae.systems.grid.wiring import Rival, Wiring, covering, ends, ranked, sharp_lines, weakest
 
 
@@ -236,14 +236,17 @@ def _judged(fit: Network, rivals: Mapping[Flow, Rival], nodes: Sequence[int]) ->
         close, *(r.without for r in close.values() if r.pruned)
     )
 
-    # Any line may be what Kron's reduction leaves of those through a bus that seems to have none.
-    if np.any(~ends(fit.lines, count) & (fit.heeded | fit.signal.passive)):
+    # Any line may be what Kron's reduction leaves of those through a bus that seems to have next to none.
+    strengths = {line: abs(fit.admittance[line.i, line.j]) for line in fit.lines}
+    usual = np.median([0, *strengths.values()])
+    fair = [line for line, strength in strengths.items() if line in firm or strength > NEARLY * usual]
+    if np.any(~ends(fair, count) & (fit.heeded | fit.signal.passive)):
         sure = frozenset()
     undisturbed = fit.signal.passive & fit.heeded
     absent = pairs(fit.open_pairs & nearby(fit.signal) & ~_reach(fit, undisturbed))
     values, errors = trial(fit, absent) if absent else np.zeros((2, 0))
     ceilings = values.clip(0) + HIDDEN * errors * np.sqrt(fit.inflation)
-    least = weakest({line: abs(fit.admittance[line.i, line.j]) for line in fit.lines}, count)
+    least = weakest(strengths, count)
     doubted = [
         pair
         for pair, ceiling in zip(absent, ceilings, strict=True)
