@@ -22,9 +22,9 @@ from vid2dae.video.calibration import Calibration
 from vid2dae.video.finding.background import Scene
 from vid2dae.video.finding.choice import CLEAR, CONVINCING, Target, beyond_blobs, shortlist
 from vid2dae.video.finding.sampling import Sample
-from vid2dae.video.following.passes import Footage, follow_a_guess
+from vid2dae.video.following.passes import Followed, Footage, follow_a_guess
 from vid2dae.video.following.selection import Selection, outclassed, select, select_at
-from vid2dae.video.following.trajectories import Trajectory, paths_of
+from vid2dae.video.following.trajectories import Trajectory, is_echo, paths_of
 from vid2dae.video.geometry import mapped
 from vid2dae.video.reading.clip import Clip
 from vid2dae.video.reading.view import View
@@ -65,16 +65,18 @@ def run(clip: Clip, request: Request, calibration: Calibration | None, progress:
     blobs = listed(scene, followed=guess is not None)
     followed = guess.standing(scene, blobs) if guess else None
     tried = set(followed.targets if followed else ())
-    judge = (
-        None
-        if points or request.colours or request.markers
-        else lambda some: outclassed(paths_of(some, scene))
-    )
+    is_open = not (points or request.colours or request.markers)
+    if followed and is_open:
+        tried |= {blob for blob in blobs if any(is_echo(blob, path) for path in paths_of(followed, scene))}
+
+    def judge(some: Followed) -> set[Target]:
+        return outclassed(paths_of(some.plus(followed) if followed else some, scene))
+
     for targets in _rounds(scene, request, blobs, points):
         if fresh := [target for target in targets if target not in tried]:
             tried.update(fresh)
-            more = footage.follow(scene, fresh, judge=judge)
-            followed = more.plus(followed) if followed else more
+            more = footage.follow(scene, fresh, judge=judge if is_open else None)
+            followed = followed.plus(more) if followed else more
         selection = _selected(paths_of(followed, scene) if followed else [], request, blobs, points)
         if _is_settled(selection, request):
             break

@@ -72,6 +72,9 @@ class Target:
             return self.thing.score
         return _NAMED_LOOKS if self.points else _BODY_LOOKS if self.thing.template else _SPOT_LOOKS
 
+    def is_faint_beside(self, other: Target) -> bool:
+        return self.looks < min(CONVINCING, other.looks / 2)
+
 
 def shortlist(
     scene: Scene,

@@ -67,8 +67,9 @@ class Followed:
     unsteady: list[int]
 
     def plus(self, other: Followed) -> Followed:
-        """With what another pass over the same frames found."""
-        return replace(self, targets=self.targets + other.targets, paths=self.paths + other.paths)
+        """With what another pass found in the same frames."""
+        paths = [each[: len(self.t)] for each in other.paths]
+        return replace(self, targets=self.targets + other.targets, paths=self.paths + paths)
 
 
 Judge = Callable[[Followed], set[Target]]
@@ -124,7 +125,8 @@ class Footage:
     ) -> Followed:
         """Follow the targets through every frame, and offer the frames to `sampler` on the way.
 
-        Now and then `judge` is shown what has been found, and names the targets to give up.
+        Now and then `judge` is shown what has been found, and names the targets to give up. With none left,
+        the pass ends.
         """
         with self.frames("Tracking") as frames:
             return self.follow_in(frames, scene, targets, sampler, judge)
@@ -176,10 +178,12 @@ class Footage:
             shot = camera.shot(frame)
             for follower in followers.values():
                 follower.step(row, frame.time, shot)
-            if row == heat and judge and len(followers) > 1:
+            if row == heat and judge:
                 heat += heat // 2
                 for target in judge(so_far()):
-                    del followers[target]
+                    followers.pop(target, None)
+                if not followers:
+                    break
         return so_far()
 
 
@@ -270,7 +274,8 @@ def _sure(
         return None
     scene = Scene.of(samples)
     targets = shortlist(scene)
-    return (scene, targets) if any(target.looks >= CONVINCING for target in targets) else None
+    clear = [target for target in targets if target.points or not any(map(target.is_faint_beside, targets))]
+    return (scene, clear) if any(target.looks >= CONVINCING for target in targets) else None
 
 
 def _replayed(opening: deque[Frame], rest: Iterator[Frame]) -> Iterator[Frame]:

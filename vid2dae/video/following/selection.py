@@ -83,7 +83,10 @@ def select(paths: Sequence[Trajectory], count: int | None) -> Selection:
 def outclassed(paths: Sequence[Trajectory]) -> set[Target]:
     """The targets that are not worth following further, judging by the part of the clip seen so far."""
     families = _families(paths)
-    if not families or families[0].head.motion.moving < _FAIR_TRIAL or families[0].lawfulness < 0.5:
+    # A leader that is not yet lawful may only be a hand, so the others get longer.
+    if not families or families[0].head.motion.moving < _FAIR_TRIAL * (
+        1 if families[0].lawfulness >= 0.5 else 5
+    ):
         return set()
     lead = families[0].score * families[0].lawfulness
     hopeful = {
@@ -94,7 +97,11 @@ def outclassed(paths: Sequence[Trajectory]) -> set[Target]:
         if path.quality >= _RIVAL * family.head.quality
     }
     hopeful.add(families[0].head.target)
-    for learned in (True, False) if families[0].looks < CONVINCING else ():  # the best template, and spot
+    head = families[0].head
+    is_clear = families[0].looks >= CONVINCING or (
+        not isinstance(head.target.thing, Body) and head.is_smooth(0.95)
+    )
+    for learned in () if is_clear else (True, False):  # the best template, and spot
         kind = [
             p for p in paths if isinstance(p.target.thing, Body) and bool(p.target.thing.template) == learned
         ]

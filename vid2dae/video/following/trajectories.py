@@ -12,6 +12,7 @@ import numpy as np
 from vid2dae.series import Array, Indices, Mask
 from vid2dae.video.finding.background import LEAST_CHANGE, Scene
 from vid2dae.video.finding.bodies import Body
+from vid2dae.video.finding.candidates import Candidate
 from vid2dae.video.finding.choice import CLEAR, CONVINCING, Target
 from vid2dae.video.following.cleaning import even_times, partly_hidden, repeated_frames
 from vid2dae.video.following.motion import Motion
@@ -187,12 +188,24 @@ def in_step(one: Trajectory, other: Trajectory) -> bool:
     if len(ours) < 6:
         return False
     noise = 2 * max(one.motion.jitter, other.motion.jitter)
-    for cause, effect in ((ours, theirs), (theirs, ours)):
-        misses = robust_misses(np.column_stack([cause, np.ones(len(cause))]), effect)
-        miss, spread = np.quantile([misses, np.hypot(*(effect - np.median(effect, axis=0)).T)], 0.75, axis=1)
-        if miss < _IN_STEP * spread + min(noise, spread / 5):
-            return True
-    return False
+    return _follows(ours, theirs, noise) or _follows(theirs, ours, noise)
+
+
+def is_echo(blob: Target, owner: Trajectory) -> bool:
+    """Whether the samples alone show a faint blob to be a thing's part or image, and not worth a pass."""
+    if not isinstance(thing := blob.thing, Candidate) or not blob.is_faint_beside(owner.target):
+        return False
+    cause = owner.at_samples[thing.sample]
+    known = np.isfinite(cause[:, 0])
+    return bool(known.sum() >= max(6, len(known) / 2)) and _follows(
+        cause[known], thing.xy[known], thing.radius
+    )
+
+
+def _follows(cause: Array, effect: Array, noise: float) -> bool:
+    misses = robust_misses(np.column_stack([cause, np.ones(len(cause))]), effect)
+    miss, spread = np.quantile([misses, np.hypot(*(effect - np.median(effect, axis=0)).T)], 0.75, axis=1)
+    return bool(miss < _IN_STEP * spread + min(noise, spread / 5))
 
 
 def is_image(thing: Trajectory, owner: Trajectory) -> bool:
