@@ -75,7 +75,8 @@ def run(clip: Clip, request: Request, calibration: Calibration | None, progress:
     for targets in _rounds(scene, request, blobs, points):
         if fresh := [target for target in targets if target not in tried]:
             tried.update(fresh)
-            more = footage.follow(scene, fresh, judge=judge if is_open else None)
+            has_rivals = is_open and len(tried) > 1
+            more = footage.follow(scene, fresh, judge=judge if has_rivals else None)
             followed = followed.plus(more) if followed else more
         selection = _selected(paths_of(followed, scene) if followed else [], request, blobs, points)
         if _is_settled(selection, request):

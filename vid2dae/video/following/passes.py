@@ -34,7 +34,7 @@ _LIGHT_CHANGE = 1.0
 # The frame at which the targets are first compared; after that, whenever half as many again have passed.
 _FIRST_HEAT = 80
 # Decoding this many pixels takes about as long as a guess does.
-_WORTH_A_GUESS = 3e8
+_WORTH_A_GUESS = 1e8
 # The opening is a second, which is most of a swing, but no more frames than this, since they are kept.
 _OPENING_FRAMES = 48
 _OPENING_SAMPLES = 16
