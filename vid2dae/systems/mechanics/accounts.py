@@ -78,7 +78,7 @@ class Accountant:
                 and best.verdict
                 and best.share > (0.5 if best.rig.swings else 0.97)
             ):
-                is_whole = best.verdict.fit.mesh.run[-1] == 0 or best.rig.is_chain or best.floor
+                is_whole = best.verdict.fit.mesh.run[-1] == 0 or best.rig.is_chain or best.walls
                 if is_whole or best.miss < TIGHT * (2 if best.verdict.fit.mesh.run[-1] < 3 else 1):
                     break
         return best

@@ -60,6 +60,18 @@ def turns(values: Array, is_angle: bool = False) -> int:
     return max(count, 0)
 
 
+def evenly(t: Array, values: Array) -> tuple[Array, Array]:
+    """Even times, and the values at them less their mean."""
+    even, known = np.linspace(t[0], t[-1], len(t)), np.isfinite(values)
+    return even, np.interp(even, t[known], values[known] - values[known].mean())
+
+
+def strongest(even: Array, signal: Array) -> float:
+    """The angular frequency at the peak of the spectrum."""
+    tried = 2 * np.pi * np.fft.rfftfreq(16 * len(even), even[1] - even[0])
+    return float(tried[np.argmax(np.abs(np.fft.rfft(signal, 16 * len(even))))])
+
+
 def osculating(relation: Relation, position: Array, names: Sequence[str]) -> Array:
     """The centre and radius of the circle that follows a relation's curve at the middle of the path."""
     along = _along(position)

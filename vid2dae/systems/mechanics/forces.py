@@ -55,8 +55,8 @@ class Force:
     @property
     def is_plain_to_see(self) -> bool:
         """Whether the weak form should look for it. Kinds of friction, for one, differ too little there."""
-        if self.kind in ("drag", "dry", "cubic"):
-            return self.price == (UNUSUAL if self.kind == "cubic" else EXPECTED)
+        if self.kind in ("drag", "dry"):
+            return self.price == EXPECTED
         is_spring = self.kind == "spring" or ("spring between" in self.kind and self.price < UNUSUAL)
         return self.price <= USUAL or is_spring or self.option == "drive"
 
@@ -143,8 +143,9 @@ def _restoring(joint: Joint, alone: bool) -> Iterator[Force]:
     if joint.is_angle:
         yield Force("gravity", name, {name: -call("sin", q)}, EXPECTED, marks=[joint])
     price = UNUSUAL + LIKELY if isinstance(joint, Arm) else USUAL / 2 * joint.is_angle
-    yield Force("spring", name, {name: -q}, price, marks=[joint], instead_of="gravity")
-    yield Force("cubic", name, {name: q**3}, UNUSUAL + LIKELY * isinstance(joint, Arm), False)
+    # Between two wells the spring pushes outward, and only the cubic restores.
+    yield Force("spring", name, {name: -q}, price, joint.is_angle or not alone, [joint], instead_of="gravity")
+    yield Force("cubic", name, {name: q**3}, UNUSUAL + LIKELY * isinstance(joint, Arm), False, [joint])
     if not alone:
         return
     if isinstance(joint, Free):  # along a curve in a picture, slight perspective looks exactly like this
@@ -182,7 +183,10 @@ def _spherical(joint: String) -> Iterator[Force]:
 
 
 def _coupling(first: Joint, second: Joint) -> Iterator[Force]:
-    """A spring or a damper between two coordinates acts on both, on each by its own inertia."""
+    """A spring or a damper between two coordinates acts on both, on each by its own inertia.
+
+    A support that is driven feels nothing of what it drives.
+    """
     a, b = Name(first.name), Name(second.name)
     if first.is_angle and second.is_angle:
         shapes = {"sine spring": (-call("sin", a - b), call("sin", a - b)), "spring": (-(a - b), a - b)}
@@ -195,6 +199,9 @@ def _coupling(first: Joint, second: Joint) -> Iterator[Force]:
         for joint, term in zip((first, second), terms, strict=True):
             is_signed = kind == "damper" or first.is_angle
             yield Force(option, joint.name, {joint.name: term}, price, is_signed, (first, second), option)
+            if kind == "spring" and not second.anchor:
+                kind_alone = f"drive between {first.name} and {second.name}"
+                yield Force(kind_alone, joint.name, {joint.name: term}, price, is_signed, (first, second))
 
 
 def _inertia(own: Joint, other: Joint, in_order: bool) -> Iterator[Force]:
@@ -214,5 +221,8 @@ def _inertia(own: Joint, other: Joint, in_order: bool) -> Iterator[Force]:
     elif own.is_angle:
         terms = {"inertia": push * call("cos", a), "upright inertia": push * call("sin", a)}
     for kind, term in terms.items():
-        option = f"{kind} between {' and '.join(sorted((own.name, other.name)))}"
+        # Two arms always push each other, but a cart may be driven whatever hangs from it.
+        option = f"{kind} between {' and '.join(sorted((own.name, other.name)))}" * (
+            own.is_angle == other.is_angle
+        )
         yield Force(f"{kind} of {other.name}", own.name, {own.name: term}, EXPECTED, False, option=option)

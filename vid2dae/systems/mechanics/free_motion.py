@@ -15,6 +15,7 @@ from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import price
 from vid2dae.engine.solver import solve
 from vid2dae.expr.terms import ONE, Term, cos, sin, variable
+from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, Indices, Mask, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
@@ -112,7 +113,8 @@ def with_local_trust(fit: Fit) -> Fit:
 
 def _without_ends(fit: Fit) -> list[Mask]:
     """For each end of each run, all rows but those there that fit worst; the most promising first."""
-    misses, seen = np.nansum((fit.residual * fit.samples.weight) ** 2, axis=1), fit.samples.weight.any(axis=1)
+    misses = np.nansum((fit.residual * fit.samples.weight) ** 2, axis=1)
+    seen = is_complete(fit.samples.series.values)
     usual, found = _OFF * np.median(misses[seen]), []
     for run in fit.samples.series.runs():
         rows = run.start + np.flatnonzero(seen[run])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
@@ -85,7 +86,7 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
     while waiting:
         usable = [joint for joint in offered if joint.columns in waiting and joint.anchor not in waiting]
         if usable and sum(joint.shape is not None for joint in linkage.joints) != options.constraints:
-            linkage.joints.append(min(usable, key=_looseness))
+            linkage.joints.append(min(usable, key=partial(_looseness, series)))
             waiting.remove(linkage.joints[-1].columns)
         else:
             linkage.joints += [Free(columns=(name,)) for name in waiting.pop(0)]
@@ -256,9 +257,15 @@ def _lone_column(series: TimeSeries, name: str) -> Joint:
     return Dial(columns=(name,), gain=np.pi / 180 if in_degrees else 1.0)
 
 
-def _looseness(joint: Joint) -> float:
+def _looseness(series: TimeSeries, joint: Joint) -> float:
     """An ellipse or a bowl follows many paths that a rod explains better, so it must fit far more closely."""
     assert joint.shape is not None
+    if (
+        joint.anchor
+        and spread(points(series, (joint.columns[0], joint.columns[1]), joint.anchor))
+        > 10 * joint.shape.distance
+    ):
+        return joint.shape.distance / 2  # a rod that turns has the noise of two markers, and one constant
     return joint.shape.distance * (3 if any(joint.shape.squash) or isinstance(joint, Bead) else 1)
 
 

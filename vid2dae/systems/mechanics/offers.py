@@ -89,10 +89,10 @@ def _driven(series: TimeSeries, rig: Rig, turns: int) -> Iterator[Rig]:
     """If a second, unrelated frequency is left beside the strongest, the rig with a drive at either."""
     if len(rig.names) > 1 or np.any(np.diff(series.t) < 0) or turns < 12 or rig.system.inputs:
         return
-    even, signal = _evenly(series.t, coordinates(rig.plane(series), rig.joints).values[:, 0])
+    even, signal = curves.evenly(series.t, coordinates(rig.plane(series), rig.joints).values[:, 0])
     found = []
     for _ in range(2):
-        found.append(_strongest(even, signal))
+        found.append(curves.strongest(even, signal))
         waves = np.exp(1j * found[-1] * even)[:, None] * np.vander(np.linspace(-1, 1, len(even)), 3)
         design = np.c_[waves.real, waves.imag]
         signal = signal - design @ np.linalg.lstsq(design, signal)[0]
@@ -112,19 +112,7 @@ def _has_second_mode(series: TimeSeries, marker: Marker) -> bool:
     along, across = np.linalg.svd(_known(position), full_matrices=False)[2] @ position.T
     known = np.isfinite(along)
     across -= np.polynomial.Polynomial.fit(along[known], across[known], 2)(along)
-    return not _is_harmonic(*(_strongest(*_evenly(part.t, values)) for values in (along, across)))
-
-
-def _evenly(t: Array, values: Array) -> tuple[Array, Array]:
-    """Even times, and the values at them less their mean."""
-    even, known = np.linspace(t[0], t[-1], len(t)), np.isfinite(values)
-    return even, np.interp(even, t[known], values[known] - values[known].mean())
-
-
-def _strongest(even: Array, signal: Array) -> float:
-    """The angular frequency at the peak of the spectrum."""
-    tried = 2 * np.pi * np.fft.rfftfreq(16 * len(even), even[1] - even[0])
-    return float(tried[np.argmax(np.abs(np.fft.rfft(signal, 16 * len(even))))])
+    return not _is_harmonic(*(curves.strongest(*curves.evenly(part.t, values)) for values in (along, across)))
 
 
 def _is_harmonic(main: float, other: float) -> bool:

@@ -11,6 +11,7 @@ from vid2dae.expr.tree import Name, Node, call, total
 from vid2dae.model.parts import Quantity
 from vid2dae.series import Array
 from vid2dae.systems.assembly import Finding
+from vid2dae.systems.mechanics import curves
 from vid2dae.systems.mechanics.forces import FRICTIONS, speed
 from vid2dae.systems.mechanics.joints import Arm, Free, Joint, Polar, Slide, String, Wheel
 from vid2dae.systems.mechanics.rigs import Rig
@@ -19,6 +20,8 @@ G = 9.81  # m/s²
 # g varies by 0.5% over the Earth; a tape measure and a real bob add the rest. Point masses obey their
 # relations as closely.
 _PLAUSIBLE = 0.03
+# A drive is a sinusoid if one holds this share of its variance.
+_PURE = 0.8
 _METRES = {"m": 1.0, "cm": 0.01, "mm": 0.001}
 
 
@@ -43,7 +46,9 @@ class Figures:
         elif not rig.swings:
             self._coasting()
         elif isinstance(first, Polar) and not self._has("gravity"):
-            self._orbit(first)
+            self._invariants(first)
+        elif (support := self._support()) is not None:
+            self._driven(1 - support, lambda k: np.sqrt(self._stiffness(k)[support, support]))
         elif (len(rig.names) == 1 or isinstance(first, String)) and len(self._modes(self._fit.estimates)):
             self._oscillator(first)
             if isinstance(first, String):
@@ -64,6 +69,8 @@ class Figures:
                 )
             if len(rig.joints) > 1 and all(isinstance(j, Arm) for j in rig.joints) and rig.joints[-1].anchor:
                 self._chain()
+            if isinstance(first, Polar):
+                self._invariants(first)
 
     def _has(self, kind: str) -> bool:
         return any(
@@ -94,16 +101,29 @@ class Figures:
             error = float(np.sqrt(abs(slopes[used] @ covariance[np.ix_(used, used)] @ slopes[used])))
         else:
             value, error = self._finding.estimate(formula, row)
-        self.quantities.append(Quantity(name, value, error, unit, of or self._of, remark))
+        self.quantities.append(Quantity(name, value, error or None, unit, of or self._of, remark))
         return self.quantities[-1]
 
-    def _modes(self, k: Array) -> Array:
-        """The angular frequencies of small oscillations about rest, without friction, slowest first."""
+    def _stiffness(self, k: Array) -> Array:
+        """How each acceleration falls with each coordinate, about rest."""
         rest = np.zeros((1, len(self._fit.system.states)))
         if isinstance(self._rig.joints[0], Polar):
             rest[0, 2] = self._fit.path[:, 2].mean()
         slopes = self._fit.system.field.rates(rest, k, {}, slopes=True)[0]
-        squares = np.linalg.eigvals(-np.nan_to_num(slopes[1::2, : len(slopes) : 2])).real
+        return -np.nan_to_num(slopes[1::2, : len(slopes) : 2])
+
+    def _support(self) -> int | None:
+        """Which of two coordinates oscillates on its own and drives the other, if either does."""
+        if len(self._rig.names) == len(self._rig.joints) == 2:
+            stiffness = self._stiffness(self._fit.estimates)
+            for own, other in ((0, 1), (1, 0)):
+                if stiffness[other, own] and not stiffness[own, other] and stiffness.diagonal().min() > 0:
+                    return own
+        return None
+
+    def _modes(self, k: Array) -> Array:
+        """The angular frequencies of small oscillations about rest, without friction, slowest first."""
+        squares = np.linalg.eigvals(self._stiffness(k)).real
         return np.sqrt(np.sort(squares[squares > 1e-6 * np.abs(squares).max()]))
 
     def _period(self, mode: int, k: Array) -> float:
@@ -120,8 +140,22 @@ class Figures:
         if not joint.is_angle or peak < np.pi or self._has("spring"):
             size, unit = (np.degrees(peak), "°") if joint.is_angle else (peak, self._unit)
             self.quantities.append(Quantity("amplitude", float(size), None, unit, self._of, "at its largest"))
-        damping = self._damping()
-        if damping(self._fit.estimates) > 0 and not self._has("feed"):
+        if self._has("cos drive"):
+            place = self._fit.system.free.index("drive frequency")
+            self._driven(0, lambda k: k[place])
+        elif self._fit.system.inputs:
+            tone = self._input_frequency()
+            self._driven(0, (lambda k: tone) if tone else None)
+        elif not self._has("feed"):
+            self._quality(0)
+        if joint.is_angle and not self._has("spring"):
+            self._gravity(joint, lambda k: frequency(k) ** 2)
+        elif type(joint) is Slide and abs(np.sin(joint.geometry["heading"])) < 0.7:
+            self._gravity(joint, lambda k: frequency(k) ** 2, "if it is a pendulum, ")
+
+    def _quality(self, place: int) -> None:
+        damping = self._damping(place)
+        if damping(self._fit.estimates) > 0:
             remark = "averaged over the record" if self._has("drag") or self._has("dry") else ""
             self._add(
                 "decay time",
@@ -129,29 +163,40 @@ class Figures:
                 self._second,
                 remark or "for the amplitude to fall by e",
             )
-            self._add("Q", lambda k: frequency(k) / damping(k), remark=remark)
-        if self._has("cos drive"):
-            place = self._fit.system.free.index("drive frequency")
-            self._add("natural frequency", frequency, f"rad/{self._second}")
-            self._add("drive frequency", Name("drive frequency"), f"rad/{self._second}")
-            self._add(
-                "phase lag",
-                lambda k: np.degrees(np.arctan2(damping(k) * k[place], frequency(k) ** 2 - k[place] ** 2)),
-                "°",
-                "of the steady motion behind the drive",
-            )
-        if joint.is_angle and not self._has("spring"):
-            self._gravity(joint, lambda k: frequency(k) ** 2)
-        elif type(joint) is Slide and abs(np.sin(joint.geometry["heading"])) < 0.7:
-            self._gravity(joint, lambda k: frequency(k) ** 2, "if it is a pendulum, ")
+            self._add("Q", lambda k: np.sqrt(self._stiffness(k)[place, place]) / damping(k), remark=remark)
 
-    def _damping(self) -> Callable[[Array], float]:
-        """The viscous coefficient that would take the same energy from this motion."""
-        velocity, free = self._fit.path[:, 1], self._fit.system.free
+    def _driven(self, place: int, drive: Callable[[Array], float] | None) -> None:
+        """Of the coordinate at `place`. `drive` gives the drive's angular frequency, if it has just one."""
+        damping, unit = self._damping(place), f"rad/{self._second}"
+        self._quality(place)
+        self._add("natural frequency", lambda k: np.sqrt(self._stiffness(k)[place, place]), unit)
+        if drive:
+
+            def lag(k: Array) -> float:
+                return np.degrees(
+                    np.arctan2(damping(k) * drive(k), self._stiffness(k)[place, place] - drive(k) ** 2)
+                )
+
+            self._add("drive frequency", drive, unit)
+            self._add("phase lag", lag, "°", "of the steady motion behind the drive")
+
+    def _input_frequency(self) -> float | None:
+        """That of the first input, if one sinusoid holds nearly all of it in the longest run."""
+        samples = self._fit.samples
+        run = max(samples.series.runs(), key=lambda rows: rows.stop - rows.start)
+        even, signal = curves.evenly(samples.series.t[run], samples.inputs[self._fit.system.inputs[0]][run])
+        tone = curves.strongest(even, signal)
+        power = 2 * abs(np.mean(signal * np.exp(1j * tone * even))) ** 2
+        return tone if power > _PURE * signal.var() else None
+
+    def _damping(self, place: int) -> Callable[[Array], float]:
+        """The viscous coefficient that would take the same energy from this coordinate's motion."""
+        velocity, free = self._fit.path[:, 2 * place + 1], self._fit.system.free
         powers = {"viscous": velocity**2, "drag": np.abs(velocity) ** 3, "dry": np.abs(velocity)}
         weights = np.zeros(len(free))
         for force in (f for f in self._rig.forces if f.kind in FRICTIONS and f.coefficient in free):
-            weights[free.index(force.coefficient)] = powers[force.kind].sum() / powers["viscous"].sum()
+            if force.of == self._rig.names[place]:
+                weights[free.index(force.coefficient)] = powers[force.kind].sum() / powers["viscous"].sum()
         return lambda k: float(k @ weights)
 
     def _coasting(self) -> None:
@@ -203,18 +248,20 @@ class Figures:
                 "wheel radius", 1 / call("Abs", joints[0]["turn"]), unit, "if it rolls without slipping"
             )
 
-    def _orbit(self, joint: Polar) -> None:
+    def _invariants(self, joint: Polar) -> None:
         theta, r = joint.names
         area = f"{self._unit}²/{self._second}" if self._unit else ""
         remark = "per unit mass" + (", at the start" if self._has("viscous") else ", conserved")
         wells = {
+            "gravity": -Name(r) * call("cos", Name(theta)),
             "spring": Name(r) ** 2 / 2,
             "pull": -Name(r),
             "inverse square": -1 / Name(r),
             "reciprocal": call("log", Name(r)),
         }
         potential = total(self._coefficient(kind) * well for kind, well in wells.items())
-        self._add("angular momentum", Name(r) ** 2 * speed(theta), area, remark)
+        if not self._has("gravity"):
+            self._add("angular momentum", Name(r) ** 2 * speed(theta), area, remark)
         self._add(
             "energy",
             (speed(r) ** 2 + (Name(r) * speed(theta)) ** 2) / 2 + potential,

@@ -54,12 +54,15 @@ def model_of(
         Figures(rig, finding, None if i else options.length, rig.names[0] if len(accounts) > 1 else "")
         for i, (rig, finding) in enumerate(shown)
     ]
+    walls = [wall for a in accounts if remarks.is_worth_showing(a) and not a.is_given for wall in a.walls]
     bounces = [
         parts.Quantity(
-            "restitution", floor.restitution, floor.stderr, remark=f"over {floor.bounces} bounce(s)"
+            "restitution",
+            wall.restitution,
+            wall.stderr,
+            remark=f"over {wall.bounces} bounce(s)" + f" at event {number}" * (len(walls) > 1),
         )
-        for account in accounts
-        if (floor := account.floor) and remarks.is_worth_showing(account) and not account.is_given
+        for number, wall in enumerate(walls, 1)
     ]
     notes = [note for rig, finding in shown for note in remarks.caveats(rig, finding, cleaned)]
     return replace(

@@ -9,7 +9,7 @@ from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.verdict import NEAR, Fault, Verdict, beyond_noise
 from vid2dae.series import TimeSeries
-from vid2dae.systems.mechanics.joints import Arm
+from vid2dae.systems.mechanics.joints import Arm, Polar
 from vid2dae.systems.mechanics.offers import most_turns
 from vid2dae.systems.mechanics.rigs import Rig
 
@@ -41,6 +41,8 @@ def objection(rig: Rig, verdict: Verdict, share: float) -> str:
     series, miss = fit.samples.series, miss_of(fit)
     if rig.swings and len(rig.names) == 1 and not rig.is_restored(fit):
         return "it turns back, but no restoring force fits"
+    if rig.swings and len(rig.names) > 1 and _runs_away(rig, fit):
+        return "the only equations that fit would run away from rest, which the motion does not"
     pieces = int(np.count_nonzero(np.diff(series.t)[np.diff(series.run) > 0] > 0)) + 1
     turns = most_turns(rig.plane(series), rig.joints)
     if rig.swings and turns < 3 and miss > NEAR:
@@ -58,6 +60,15 @@ def objection(rig: Rig, verdict: Verdict, share: float) -> str:
         return ""
     scraps = f"{pieces} pieces, which hold" if pieces > 1 else "one piece, which holds"
     return f"one law fits only {scraps} {share:.0%} of the motion"
+
+
+def _runs_away(rig: Rig, fit: Fit) -> bool:
+    """Whether a mode grows about rest. Two columns that move as one can explain each other that way."""
+    if isinstance(rig.joints[0], Polar):  # whose rest is not at zero
+        return False
+    slopes = fit.system.field.rates(0 * fit.path[:1], fit.estimates, {}, slopes=True)[0]
+    squares = np.linalg.eigvals(-np.nan_to_num(slopes[1::2, : len(slopes) : 2])).real
+    return bool(squares.min() < -NEAR * squares.max())
 
 
 def _bend(fit: Fit) -> float:

@@ -13,6 +13,7 @@ from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.systems.mechanics import offers
 from vid2dae.systems.mechanics.flights import SHORTEST_RUN, find_flights
 from vid2dae.systems.mechanics.free_motion import find_swings
+from vid2dae.systems.mechanics.impacts import kinks
 from vid2dae.systems.mechanics.joints import Joint, coordinates, named
 
 _MOST_SAMPLES = 3000  # beyond these, oversampled data are thinned
@@ -43,6 +44,9 @@ def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask) -> Iter
                 find_flights(seen if revolves else part.select([c for j in joints for c in j.columns])),
             )
 
+    struck = kinks(part.select([column for joint in joints for column in joint.columns]))
+    if len(joints) <= 2 and struck.sum() > 1:
+        yield spread_out(moving, _without_slivers(part.run + np.cumsum(struck)))
     if swings and on.sum() >= SHORTEST_RUN:
         with suppress(InputError):  # too few consecutive samples
             is_chain = any(joint.anchor for joint in joints) or (
@@ -55,6 +59,10 @@ def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask) -> Iter
     if part.run[-1] > 0:  # the camera may have moved between inputs
         run = series.run[moving]
         yield spread_out(moving, np.where(run == np.argmax(np.bincount(run)), 0, -1))
+
+
+def _without_slivers(labels: Indices) -> Indices:
+    return np.where(np.bincount(labels)[labels] >= SHORTEST_RUN, labels, -1)
 
 
 def share_of(own: TimeSeries, moving: Mask, rows: Indices) -> float:

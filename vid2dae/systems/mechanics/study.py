@@ -16,14 +16,14 @@ from vid2dae.engine.verdict import LOST, NEAR, Fault, Verdict, judge
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Indices, Mask, TimeSeries
-from vid2dae.systems.mechanics import offers
+from vid2dae.systems.mechanics import offers, starts
 from vid2dae.systems.mechanics.camera import DISTORTIONS
 from vid2dae.systems.mechanics.forces import FRICTIONS
 from vid2dae.systems.mechanics.free_motion import tidied, with_local_trust, without_touches
-from vid2dae.systems.mechanics.impacts import Floor, find_floor
+from vid2dae.systems.mechanics.impacts import Wall, find_walls
 from vid2dae.systems.mechanics.joints import Bead, Free, Joint, String, coordinates, named
 from vid2dae.systems.mechanics.linkage import Guide, Linkage, find_guide
-from vid2dae.systems.mechanics.rigs import CHAIN_MEMORY, Rig, rig_of
+from vid2dae.systems.mechanics.rigs import Rig, rig_of
 from vid2dae.systems.mechanics.scraps import TIGHT, is_scrap, miss_of, near_for, objection
 from vid2dae.systems.mechanics.selections import share_of, spanned
 from vid2dae.systems.options import Options
@@ -47,7 +47,7 @@ class Account:
     rows: Indices | None = None
     share: float = 0.0
     objection: str = ""
-    floor: Floor | None = None
+    walls: Sequence[Wall] = ()
     is_given: bool = False
 
     @property
@@ -99,12 +99,13 @@ class Study:
         if ranking[0].fit.system.chosen & DISTORTIONS:
             rig, ranking = _apart_from_columns(rig, ranking, self.series.names)
         fit = ranking[0].fit
-        if floor := None if rig.swings or rig.joints[0].is_angle else find_floor(fit):
-            fit = replace(fit, system=replace(fit.system, events=(floor.event,)))
+        is_in_plane = len(rig.names) == 2 and all(type(joint) is Free for joint in rig.joints)
+        if walls := find_walls(fit) if len(rig.names) == 1 or is_in_plane else []:
+            fit = replace(fit, system=replace(fit.system, events=tuple(wall.event for wall in walls)))
         share = share_of(own, moving, rows[is_complete(fit.samples.series.values)])
         rivals = sorted(ranking[1:], key=lambda entry: entry.behind)
         verdict = judge([Ranked(fit, 0.0), *rivals], near_for(share), rig.sought(fit))
-        return Account(self.group, rig, verdict, rows, share, objection(rig, verdict, share), floor)
+        return Account(self.group, rig, verdict, rows, share, objection(rig, verdict, share), walls)
 
     def _contest(
         self, used: TimeSeries, rows: Indices, share: float
@@ -148,15 +149,20 @@ class Study:
         if not rig.is_chain:
             return settle(fit, NEAR, self.options.method == "auto")
         # Chaos magnifies a large miss, and would bend the terms to it.
-        growth = 1 if miss_of(fit) > NEAR else CHAIN_MEMORY[1] / CHAIN_MEMORY[0]
+        growth = 1 if miss_of(fit) > NEAR else starts.CHAIN_MEMORY[1] / starts.CHAIN_MEMORY[0]
         return settle(fit, TIGHT, self.options.method == "auto", growth * fit.memory)
 
     def _first_fit(self, rig: Rig, used: TimeSeries, rows: Indices, hopeless: float = LOST) -> Fit:
         """A steep view is too far off for the score to find term by term, so a poor fit tries it at once."""
-        fit = solve(start := rig.begin(self._samples(rig, used, rows), self.options.method), 12, refine=False)
+        fit = solve(
+            start := starts.begin(rig, self._samples(rig, used, rows), self.options.method), 12, refine=False
+        )
         if rig.swings and len(rig.names) == 1 and not (rig.is_restored(fit) and _scatter(fit) < LOST):
-            other = solve(rig.as_sinusoid(start), 12, refine=False)
+            other = solve(starts.as_sinusoid(rig, start), 12, refine=False)
             fit = min(fit, other, key=lambda each: (not rig.is_restored(each), _scatter(each)))
+            if not _scatter(fit) < LOST:  # a strong cubic changes the period within one swing
+                stiff = start.system.chosen | {f.coefficient for f in rig.forces if f.kind == "cubic"}
+                fit = min(fit, solve(start.choosing(stiff), 12, refine=False), key=_scatter)
         if (
             not rig.camera
             or rig.is_chain
