@@ -142,7 +142,9 @@ def difference(fit: Fit, other: Fit) -> float:
         return 0.0 if len(fit.system.states) == len(other.system.states) else np.inf
     with np.errstate(all="ignore"):
         rates = _mixed_rates(fit)
-        return _share(fit, (rates - _mixed_rates(other, fit)) ** 2, rates)
+        # Under another observation map, the same law may have moved its states, or kept its form.
+        places = [fit, other] if other.linear.shaping.any() else [fit]
+        return min(_share(fit, (rates - _mixed_rates(other, at)) ** 2, rates) for at in places)
 
 
 def parting(fit: Fit, other: Fit) -> dict[str, float]:
@@ -260,8 +262,7 @@ def _mixed(fit: Fit) -> tuple[Array, dict[str, Array]]:
 
 
 def _mixed_rates(fit: Fit, at: Fit | None = None, slopes: bool = False) -> Array:
-    """`at` another fit's states, unless a fitted observation map gives the states another meaning there."""
-    states, context = _mixed(at if at and not fit.linear.shaping.any() else fit)[0], _mixed(fit)[1]
+    states, context = _mixed(at or fit)[0], _mixed(fit)[1]
     return fit.system.field.rates(states, fit.estimates, context, slopes)
 
 
