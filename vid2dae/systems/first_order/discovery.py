@@ -9,9 +9,9 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
-from vid2dae.engine.score import CLOSE, behind, is_unbroken, rank
+from vid2dae.engine.score import CLOSE, Ranked, behind, is_unbroken, rank
 from vid2dae.engine.solver import solve
-from vid2dae.engine.verdict import NEAR, Fault, judge
+from vid2dae.engine.verdict import NEAR, Fault, Verdict, judge
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.prepare.gaps import complete_rows
@@ -19,7 +19,7 @@ from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.algebraic import LEAST_ROWS, AlgebraicFinder
 from vid2dae.sodas.library import polynomials
 from vid2dae.systems import progress
-from vid2dae.systems.first_order import unmeasured
+from vid2dae.systems.first_order import subjects, unmeasured
 from vid2dae.systems.first_order.constraints import (
     ENOUGH_RUNS,
     Rules,
@@ -141,15 +141,35 @@ class _Inquiry:
             driven = self._searched(record.driven_by(lawless), {})
             if driven.is_ok:
                 return replace(driven, lawless=tuple(lawless))
-        return self._with_unmeasured(outcome)
+        if self.options.degree or not np.isfinite(outcome.fit.linear.chi_square):
+            return outcome
+        return self._with_subjects(outcome, self._with_unmeasured(outcome))
+
+    def _with_subjects(self, outcome: Outcome, fuller: Outcome) -> Outcome:
+        """Runs that differ may pass for a further term, or for the unmeasured state that `fuller` has."""
+        series = outcome.record.series
+        is_possible = ENOUGH_RUNS <= series.run_count <= subjects.MOST_FACTORS and len(series.names) <= FEW
+        if not is_possible or _is_plain(outcome):
+            return fuller
+        progress.step("Trying runs that differ somewhat")
+        best = fuller
+        for start in dict.fromkeys([outcome, fuller]):
+            if start.verdict and start.verdict.is_hopeless and fuller.is_ok:
+                continue
+            fit = subjects.differing(start.fit)
+            is_simpler = len(fit.system.states) < len(best.fit.system.states)
+            if _lag(fit, best.fit) < -CLOSE * (best.is_ok and not is_simpler):
+                # The hypothesis without the unmeasured state stays a runner-up.
+                ranking = start.verdict.ranking if start.verdict else ()
+                fewer = (rival for rival in ranking if rival.fit.system.states != fit.system.states)
+                varied = replace(start, verdict=_judged(*search(fit), *fewer))
+                best = varied if varied.follows or not best.follows else best
+        return best
 
     def _with_unmeasured(self, outcome: Outcome) -> Outcome:
         fit, scheme = outcome.fit, scheme_of(outcome.fit)
-        is_plain = (
-            outcome.is_ok and scheme.price < _PLAIN * len(scheme.states) and fit.samples.inflation < 1.5
-        )
         is_possible = len(scheme.states) <= _VERY_FEW and scheme.frame.amounts >= set(scheme.states)
-        if is_plain or not is_possible or self.options.degree or not np.isfinite(fit.linear.chi_square):
+        if _is_plain(outcome) or not is_possible:
             return outcome
         progress.step("Trying a state that no column shows")
         if not (seeds := list(unmeasured.seeds(fit, outcome.record.path))):
@@ -159,9 +179,9 @@ class _Inquiry:
         if lost.any() or not _lag(seed, fit) < CLOSE:
             return outcome
         ranking = search(unmeasured.widened(seed))
-        if not _lag(ranking[0].fit, fit) < -CLOSE * outcome.is_ok:
+        if not (lead := -_lag(ranking[0].fit, fit)) > CLOSE * outcome.is_ok:
             return outcome
-        return replace(outcome, verdict=judge(ranking))
+        return replace(outcome, verdict=_judged(*ranking, Ranked(fit, lead)))
 
     def _searched(self, record: Record, rules: Rules) -> Outcome:
         """The best rates under these constraints. Where complexes may drive them, linear ones come first."""
@@ -180,6 +200,16 @@ class _Inquiry:
             if (outcome.follows and is_noise) or record.lag or len(offer.states) > FEW + 1:
                 break
         return outcome
+
+
+def _judged(*ranking: Ranked) -> Verdict:
+    return judge(sorted(ranking, key=lambda entry: entry.behind))
+
+
+def _is_plain(outcome: Outcome) -> bool:
+    """Whether the equations are so short, and leave so little, that nothing more need be tried."""
+    scheme, samples = scheme_of(outcome.fit), outcome.fit.samples
+    return outcome.is_ok and scheme.price < _PLAIN * len(scheme.states) and samples.inflation < 1.5
 
 
 def _lag(fit: Fit, other: Fit) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.system import Parameter, System
 from vid2dae.expr.terms import Values
-from vid2dae.expr.tree import Name, Node, substituted, total
+from vid2dae.expr.tree import Name, Node, product, substituted, total
 from vid2dae.series import Array
 from vid2dae.systems.first_order.beam import outsized
 from vid2dae.systems.first_order.laws import Law, symbol
@@ -96,6 +96,7 @@ class Frame:
         surcharge: the price of each constant, beyond the score's own.
         amounts: the variables that cannot be negative.
         substrates: for each enzyme complex, the species that it uses up.
+        factors: what multiplies each group of laws, if runs differ.
     """
 
     base: System
@@ -105,6 +106,7 @@ class Frame:
     surcharge: float = 0.0
     amounts: frozenset[str] = frozenset()
     substrates: Mapping[str, str] = field(default_factory=dict)
+    factors: Mapping[frozenset[Law], Node] = field(default_factory=dict)
 
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
@@ -125,11 +127,13 @@ class Frame:
         for flow in ordered:
             parameters[flow.name] = Parameter(low=0) if flow.is_reaction else Parameter()
             parameters |= {flow.inner(name): grid.bounds for name, grid in flow.law.grids.items()}
+            own = [factor for group, factor in self.factors.items() if flow.law in group]
+            rate = product([flow.node, *own]) if own else flow.node
             for state, count in flow.change:
-                weights[state].setdefault(flow.node, []).append(count * Name(flow.name))
+                weights[state].setdefault(rate, []).append(count * Name(flow.name))
         dynamics = {
-            state: (1, total(total(parts) * node for node, parts in own.items()))
-            for state, own in weights.items()
+            state: (1, total(total(parts) * node for node, parts in terms.items()))
+            for state, terms in weights.items()
         }
         price = self.base.price + self.price(flows, values)
         shared = replace(self.base, dynamics=dynamics, parameters=parameters, price=price)

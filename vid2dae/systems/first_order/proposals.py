@@ -6,6 +6,7 @@ the best equations so far, noise no longer enters the terms, and the residual ha
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -126,11 +127,14 @@ class Screen:
         """The table of every law at every point of its grid, and the rows that must be held exactly."""
         fit, system = self._fit, self._fit.system
         names = [*system.states, *system.constraints, *system.inputs]
+        nodes = [*map(Name, names), *self._frame.factors.values()]
         along = [
-            system.field.of([*map(Name, names)], x, fit.estimates, fit.context | fit.mesh.context(share))
+            system.field.of(nodes, x, fit.estimates, fit.context | fit.mesh.context(share))
             for x, share in ((fit.states, 0.0), (fit.midpoints, 0.5))
         ]
-        self._values = dict(zip(names, np.ascontiguousarray(np.vstack(along).T), strict=True))
+        columns = np.ascontiguousarray(np.vstack(along).T)
+        self._values = dict(zip(names, columns, strict=False))
+        self._factors = dict(zip(self._frame.factors, columns[len(names) :], strict=True))
         present, tables = [], []
         for law in dict.fromkeys([*self._frame.laws, *(flow.law for flow in self._scheme.flows)]):
             (points, steps), first = law.points, len(self._points)
@@ -149,8 +153,9 @@ class Screen:
         """(points, 3, m - 1) the mean of a law and of its slopes over each interval, scaled to length one."""
         nodes = len(self._fit.states)
         table = np.zeros((len(points), 3, nodes - 1))
+        factor = math.prod(values for group, values in self._factors.items() if law in group)
         for k, part in enumerate(law.evaluate(self._values, points)):
-            part = np.broadcast_to(part, (len(points), 2 * nodes - 1))
+            part = np.broadcast_to(part * factor if self._factors else part, (len(points), 2 * nodes - 1))
             table[:, k] = (
                 part[:, : nodes - 1] + 4 * part[:, nodes:] + part[:, 1:nodes]
             ) * self._fit.mesh.joined

@@ -20,7 +20,7 @@ from vid2dae.series import TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.relation import Relation
 from vid2dae.systems.assembly import Finding, assemble
-from vid2dae.systems.first_order import quantities, unmeasured
+from vid2dae.systems.first_order import quantities, subjects, unmeasured
 from vid2dae.systems.first_order.constraints import Rules, is_asked, weight_name
 from vid2dae.systems.first_order.flows import scheme_of
 from vid2dae.systems.first_order.priors import Priors
@@ -75,11 +75,15 @@ def reported(
     outliers: int,
 ) -> Model:
     record, verdict, words = outcome.record, outcome.verdict, Notation(series.names, series.labels)
+    failures, differences = _failures(outcome, words), []
+    if verdict and not verdict.is_hopeless:
+        differences = list(subjects.differences(verdict.fit, words))
+        outcome = replace(outcome, verdict=(verdict := subjects.typical(verdict)))
     columns = record.series.columns | record.inputs.columns
     constants = {name: np.full(len(record.series), value) for name, value in finder.constants_.items()}
     used = record.series.with_columns({name: (columns | constants)[name] for name in series.names})
     findings = [Finding(verdict, np.arange(len(used)))] if verdict else []
-    model = assemble(priors.system, used, findings, _failures(outcome, words))
+    model = assemble(priors.system, used, findings, failures)
     finding = findings[0] if model.dynamics else None
     relations, kept, accidents = _sorted_out(outcome, options)
     constraints = tuple(_constraint(_refitted(r, outcome, finding), outcome.rules.get(r)) for r in relations)
@@ -98,7 +102,7 @@ def reported(
             replace(r, inputs={k: v for k, v in r.inputs.items() if k in series.names}) for r in model.runs
         ),
         invariants=tuple(_invariants(outcome, kept, finding, model)),
-        quantities=figures,
+        quantities=(*figures, *(spread for spread, _ in differences)),
         refinements=tuple(
             parts.Refinement(str(s.removed) if s.removed else None, s.singular_values, s.nullity, s.condition)
             for s in finder.refinements_
@@ -107,6 +111,7 @@ def reported(
             *record.notes,
             *_notes(finder, accidents, outliers, words),
             *(_remarks(finding, words) if finding else ()),
+            *(note for _, note in differences),
         ),
         warnings=(*model.warnings, *_cautions(outcome, options, words)),
     )

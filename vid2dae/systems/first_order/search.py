@@ -40,8 +40,8 @@ FEW = 5
 Lags = list[tuple[float, Proposal]]
 
 
-def search(first: Fit) -> list[Ranked]:
-    """The best flows of the fit's frame, and their rivals, which include a guess that was unbroken."""
+def search(first: Fit, rivals: bool = True) -> list[Ranked]:
+    """The best flows of the fit's frame, and their `rivals`, which include a guess that was unbroken."""
     fit = start = solve(first, refine=False)
     if not np.isfinite(fit.linear.chi_square):
         return rank([fit])
@@ -55,9 +55,11 @@ def search(first: Fit) -> list[Ranked]:
         if not lags:
             fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_near else 1)
         fit = solve(errors.reweighted(fit), refine=is_near)
+        if not rivals:
+            return rank([fit])
         others = [other for other in others if scheme_of(other).flows != scheme_of(fit).flows]
-        rivals = [solve(replace(other, samples=fit.samples).rescaled()) for other in others]
-        ranking = rank([fit, *rivals, *(_fitted(fit, proposal) for proposal in _rivals(fit, lags))])
+        earlier = [solve(replace(other, samples=fit.samples).rescaled()) for other in others]
+        ranking = rank([fit, *earlier, *(_fitted(fit, proposal) for proposal in _rivals(fit, lags))])
         if ranking[0].fit is fit or not is_near:
             break
         # A rival that wins needs noise and rivals of its own.
@@ -181,7 +183,13 @@ def _rivals(fit: Fit, lags: Lags) -> list[Proposal]:
     """The nearest other proposals, and those among the close ones whose rates differ most."""
     flows = form(scheme_of(fit).flows)
     own = next((lag for lag, proposal in lags if proposal.form == flows), 0.0)
-    others = [(lag - own, proposal) for lag, proposal in lags if proposal.form != flows]
+    # A flow that is added to the winner's, but brings no new term, may only split a constant in two.
+    present = frozenset(scheme_of(fit).flows)
+    others = [
+        (lag - own, p)
+        for lag, p in lags
+        if p.form != flows and not (p.form[0] == flows[0] and p.guess[0] > present)
+    ]
     # One that only adds to the winner is no other law, so it comes last.
     nearest = sorted(others, key=lambda entry: entry[0] + CLOSE * (entry[1].form[0] >= flows[0]))
     close = [proposal for lag, proposal in nearest[_RIVALS : 8 * _RIVALS] if lag < 2 * CLOSE]
