@@ -11,7 +11,7 @@ from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import CLOSE, Ranked, behind, is_unbroken, rank
 from vid2dae.engine.solver import solve
-from vid2dae.engine.verdict import NEAR, Fault, Verdict, judge
+from vid2dae.engine.verdict import NEAR, Fault, judge
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.prepare.gaps import complete_rows
@@ -146,24 +146,21 @@ class _Inquiry:
         return self._with_subjects(outcome, self._with_unmeasured(outcome))
 
     def _with_subjects(self, outcome: Outcome, fuller: Outcome) -> Outcome:
-        """Runs that differ may pass for a further term, or for the unmeasured state that `fuller` has."""
-        series = outcome.record.series
-        is_possible = ENOUGH_RUNS <= series.run_count <= subjects.MOST_FACTORS and len(series.names) <= FEW
-        if not is_possible or _is_plain(outcome):
-            return fuller
+        """Runs that differ may pass for a further term, or for the unmeasured state that `fuller` has.
+
+        Their differences excuse a miss only if they remove it.
+        """
+        series, best = outcome.record.series, fuller
+        if series.run_count < ENOUGH_RUNS or len(series.names) > FEW or _is_plain(outcome):
+            return best
         progress.step("Trying runs that differ somewhat")
-        best = fuller
         for start in dict.fromkeys([outcome, fuller]):
-            if start.verdict and start.verdict.is_hopeless and fuller.is_ok:
+            if (start.is_hopeless and fuller.follows) or not (fit := subjects.differing(start.fit)):
                 continue
-            fit = subjects.differing(start.fit)
             is_simpler = len(fit.system.states) < len(best.fit.system.states)
             if _lag(fit, best.fit) < -CLOSE * (best.is_ok and not is_simpler):
-                # The hypothesis without the unmeasured state stays a runner-up.
-                ranking = start.verdict.ranking if start.verdict else ()
-                fewer = (rival for rival in ranking if rival.fit.system.states != fit.system.states)
-                varied = replace(start, verdict=_judged(*search(fit), *fewer))
-                best = varied if varied.follows or not best.follows else best
+                varied = replace(start, verdict=judge(search(fit)))
+                best = varied if varied.follows else best
         return best
 
     def _with_unmeasured(self, outcome: Outcome) -> Outcome:
@@ -181,7 +178,8 @@ class _Inquiry:
         ranking = search(unmeasured.widened(seed))
         if not (lead := -_lag(ranking[0].fit, fit)) > CLOSE * outcome.is_ok:
             return outcome
-        return replace(outcome, verdict=_judged(*ranking, Ranked(fit, lead)))
+        ranking += [] if outcome.is_hopeless else [Ranked(fit, lead)]
+        return replace(outcome, verdict=judge(sorted(ranking, key=lambda entry: entry.behind)))
 
     def _searched(self, record: Record, rules: Rules) -> Outcome:
         """The best rates under these constraints. Where complexes may drive them, linear ones come first."""
@@ -200,10 +198,6 @@ class _Inquiry:
             if (outcome.follows and is_noise) or record.lag or len(offer.states) > FEW + 1:
                 break
         return outcome
-
-
-def _judged(*ranking: Ranked) -> Verdict:
-    return judge(sorted(ranking, key=lambda entry: entry.behind))
 
 
 def _is_plain(outcome: Outcome) -> bool:

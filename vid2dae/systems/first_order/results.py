@@ -61,6 +61,10 @@ class Outcome:
         return self.verdict is not None and self.verdict.fault is None
 
     @property
+    def is_hopeless(self) -> bool:
+        return self.verdict is None or self.verdict.is_hopeless
+
+    @property
     def follows(self) -> bool:
         """Whether the equations predict the data, even if others might too."""
         return self.verdict is not None and self.verdict.fault in (None, Fault.RIVALLED, Fault.VAGUE)
@@ -236,21 +240,20 @@ def _invariants(
 def _remarks(finding: Finding, words: Notation) -> Iterator[str]:
     """What cannot be known of an unmeasured state, and which terms the close rivals leave open."""
     fit = finding.fit
-    for kind, remark in unmeasured.KINDS.items():
-        if (name := unmeasured.named(kind, fit)) in fit.system.states:
-            yield f"No column shows {name}. It {remark}."
+    yield from unmeasured.remarks(fit)
 
     def terms(fit: Fit) -> set[tuple[str, Node]]:
         return {(state, flow.law.node) for flow in scheme_of(fit).flows for state, _ in flow.change}
 
     sure = terms(fit).intersection(*(terms(r.fit) for r in finding.verdict.ranking if r.behind < CLOSE))
     listed: tuple[list[str], list[str]] = [], []
-    for state in fit.system.states:
-        for flow in (flow for flow in scheme_of(fit).flows if state in dict(flow.change)):
-            text = f"{words.expression(written(fit, flow.node))} in {words.symbol(state, 1)}"
-            listed[(state, flow.law.node) in sure].append(text)
+    for flow in scheme_of(fit).flows:
+        for is_sure in (False, True):
+            if states := [state for state, _ in flow.change if ((state, flow.law.node) in sure) == is_sure]:
+                rates = " and ".join(words.symbol(state, 1) for state in states)
+                listed[is_sure].append(f"{words.expression(written(fit, flow.node))} in {rates}")
     if listed[0]:
-        doubtful, certain = (", ".join(dict.fromkeys(texts)) for texts in listed)
+        doubtful, certain = ("; ".join(dict.fromkeys(texts)) for texts in listed)
         yield f"Terms that every close law has: {certain or 'none'}. Terms that are open: {doubtful}."
 
 

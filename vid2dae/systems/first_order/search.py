@@ -32,7 +32,7 @@ _STAGE = 5.0
 # A proposal that is predicted to be further behind is not fitted, unless it saves as much in price.
 _FAR = 4 * CLOSE
 # An equation with this many terms may be a detour round a short one.
-_LONG = 5
+LONG = 5
 # Among more states than this, only monomials are offered, and a search that is far off is not pursued.
 FEW = 5
 
@@ -47,20 +47,20 @@ def search(first: Fit, rivals: bool = True) -> list[Ranked]:
         return rank([fit])
     fit, lags = _lengthened(fit) if first.memory <= FIRST_MEMORY else (fit, [])
     # Equations that are far off beyond their noise are not worth polishing.
-    is_near = _is_near(fit) and fit.memory >= _longest(fit)
-    if is_near and (other := _afresh(fit)) is not fit:
+    is_worthy = is_near(fit) and fit.memory >= _longest(fit)
+    if is_worthy and (other := _afresh(fit)) is not fit:
         fit, lags = other, []
     others = [start] if first.memory > FIRST_MEMORY else []
     for _ in range(2):
         if not lags:
-            fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_near else 1)
-        fit = solve(errors.reweighted(fit), refine=is_near)
+            fit, lags = _improved(solve(errors.reweighted(fit)), _ROUNDS if is_worthy else 1)
+        fit = solve(errors.reweighted(fit), refine=is_worthy)
         if not rivals:
             return rank([fit])
         others = [other for other in others if scheme_of(other).flows != scheme_of(fit).flows]
         earlier = [solve(replace(other, samples=fit.samples).rescaled()) for other in others]
         ranking = rank([fit, *earlier, *(_fitted(fit, proposal) for proposal in _rivals(fit, lags))])
-        if ranking[0].fit is fit or not is_near:
+        if ranking[0].fit is fit or not is_worthy:
             break
         # A rival that wins needs noise and rivals of its own.
         fit, lags, others = ranking[0].fit, [], [*others, fit]
@@ -90,7 +90,7 @@ def _afresh(fit: Fit) -> Fit:
     """
     scheme = scheme_of(fit)
     counts = Counter(state for flow in scheme.flows for state, _ in flow.change)
-    if not (long := {state for state, count in counts.items() if count >= _LONG}):
+    if not (long := {state for state, count in counts.items() if count >= LONG}):
         return fit
     kept = {flow for flow in scheme.flows if not long & dict(flow.change).keys()}
     cut = {term(f.law, state) for f in set(scheme.flows) - kept for state, _ in f.change if state not in long}
@@ -112,13 +112,13 @@ def _lengthened(fit: Fit) -> tuple[Fit, Lags]:
     """
     longest = _longest(fit)
     memories = [_SECOND_MEMORY, longest] if fit.samples.longest > 2 * _SECOND_MEMORY else [longest]
-    while fit.memory > _SHORTEST and not _is_near(fit):  # a poor guess drags the path off the data
+    while fit.memory > _SHORTEST and not is_near(fit):  # a poor guess drags the path off the data
         memories = [fit.memory, *memories] if fit.memory == FIRST_MEMORY else memories
         fit = solve(replace(fit, memory=fit.memory / 3), refine=False)
     fit, lags = _improved(fit, rounds=1)
     limit = 2 * errors.scatter(fit) ** 2 + (ALLOWED * fit.samples.spread) ** 2
     for memory in memories:
-        if len(fit.system.states) > FEW and not _is_near(fit):
+        if len(fit.system.states) > FEW and not is_near(fit):
             return fit, lags
         # A short column that is fitted badly would be taken for a noisy one, and never fitted again.
         weighted = fit if fit.samples.longest < SHORT else errors.reweighted(fit)
@@ -130,7 +130,8 @@ def _lengthened(fit: Fit) -> tuple[Fit, Lags]:
     return fit, lags if is_confirmed and errors.reweighted(fit).samples.inflation < 2 else []
 
 
-def _is_near(fit: Fit) -> bool:
+def is_near(fit: Fit) -> bool:
+    """Whether what the fit leaves beyond the noise is small enough for a better law to be in reach."""
     return bool(beyond_noise(fit, fit.residual).max() < ALLOWED / 2)
 
 
@@ -147,7 +148,7 @@ def _solved(fit: Fit, is_likely: bool) -> Fit:
 
 def _fitted(fit: Fit, proposal: Proposal, is_likely: bool = True) -> Fit:
     rough = _solved(guessed(fit, proposal.guess), is_likely)
-    return repriced(solve(rough, _ITERATIONS) if rough.converged and _is_near(rough) else rough)
+    return repriced(solve(rough, _ITERATIONS) if rough.converged and is_near(rough) else rough)
 
 
 def _improved(fit: Fit, rounds: int) -> tuple[Fit, Lags]:
@@ -173,7 +174,7 @@ def _improved(fit: Fit, rounds: int) -> tuple[Fit, Lags]:
         tried |= fresh.keys()
         before = fit if fit.converged else _solved(fit, own < _FAR)
         best = rank([before, *(_fitted(fit, p, p is proposals[0]) for p in fresh.values())])[0].fit
-        fit = solve(best, _ITERATIONS, refine=_is_near(best))
+        fit = solve(best, _ITERATIONS, refine=is_near(best))
         if best is before:
             break
     return fit, lags

@@ -25,41 +25,49 @@ from vid2dae.model.parts import Quantity
 from vid2dae.series import Array
 from vid2dae.systems.first_order.flows import guessed, scheme_of
 from vid2dae.systems.first_order.laws import Law
-from vid2dae.systems.first_order.search import FIRST_MEMORY, search
+from vid2dae.systems.first_order.search import FIRST_MEMORY, LONG, is_near, search
 from vid2dae.systems.recording import written
 
 # The spread that is first assumed, and the widest. Runs that differ by more are not of one kind.
-_USUAL, _WIDEST = 0.2, 0.7
+_USUAL, _WIDEST = 0.2, 1.0
 # Each factor is a column of the fit, so more than this take too long.
-MOST_FACTORS = 100
+_MOST_FACTORS = 100
 
 # Laws that share their factors, and the spread of each such group's.
 Group: TypeAlias = frozenset[Law]
 Spreads: TypeAlias = Mapping[Group, float]
 
 
-def differing(fit: Fit) -> Fit:
+def differing(fit: Fit) -> Fit | None:
     """The best flows if runs differ, in all their rates together or in some of them apart.
 
-    The flows are sought anew, since some may only have stood in for those differences.
+    The flows are sought anew, since some may only have stood in for those differences. None if the runs
+    are too many, or too unlike to be of one kind, or if no law is near even so.
     """
+    room = _MOST_FACTORS // fit.samples.series.run_count
     offered = frozenset([*scheme_of(fit).frame.laws, *_laws(fit)])
+    if not room or _WIDEST in _spreads(_tuned(fit, {offered: _USUAL})).values():
+        return None
     first = _varied(fit, {offered: _USUAL})
     fit = search(first if is_unbroken(fit) else replace(first, memory=FIRST_MEMORY), rivals=False)[0].fit
-    best, laws = _tuned(fit, _spreads(fit)), _laws(fit)
+    if not (is_unbroken(fit) and 0 < len(laws := _laws(fit)) < LONG + len(fit.system.states)):
+        return None
     # A law that might take the place of one must have its factors too, or it would be no fair rival.
     others = offered - set(laws)
     groups = [
         frozenset([law, *(o for o in others if set(o.variables) == set(law.variables))]) for law in laws
     ]
-    chosen: Spreads = {}
-    for _ in range(min(len(laws), MOST_FACTORS // fit.samples.series.run_count) if len(laws) > 1 else 0):
+    best, chosen = _tuned(fit, _spreads(fit)), dict[Group, float]()
+    for _ in range(min(len(laws), room) if len(laws) > 1 else 0):
         wider = (_tuned(best, {**chosen, group: _USUAL}) for group in groups if group not in chosen)
         leader = rank(wider)[0].fit
         if (ahead := rank([best, leader])[0].fit) is best and chosen:
             break
         best, chosen = ahead, _spreads(leader)
-    return _tuned(errors.reweighted(best), _spreads(best)) if np.isfinite(best.linear.chi_square) else best
+    if not is_near(best):
+        return None
+    best = _tuned(errors.reweighted(best), _spreads(best))
+    return None if _WIDEST in _spreads(best).values() else best
 
 
 def typical(verdict: Verdict) -> Verdict:
@@ -112,7 +120,7 @@ def _names(fit: Fit, group: Group) -> list[str]:
     return [f"run {k} of {label}" for k in range(fit.samples.series.run_count)]
 
 
-def _spreads(fit: Fit) -> Spreads:
+def _spreads(fit: Fit) -> dict[Group, float]:
     names = {group: _names(fit, group)[0] for group in scheme_of(fit).frame.factors}
     return {
         group: fit.system.parameters[name].prior for group, name in names.items() if name in fit.system.free

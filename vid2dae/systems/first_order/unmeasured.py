@@ -26,9 +26,8 @@ _PACES = (2.0, 10.0)
 _CLEAR = 0.2
 
 # Each kind's name, and what the data cannot tell about it.
-KINDS = {
-    "precursor": "is in the units of what it turns into, and its start is fitted in each run. Where it and "
-    "its product are both lost in first order, the two constants could be swapped, with another start",
+_KINDS = {
+    "precursor": "is in the units of what it turns into, and its start is fitted in each run",
     "intermediate": "is taken to start at zero, and is in the units of what it comes from",
     "activity": "is the share of a catalyst that is still active, taken as 1 at the start of each run",
 }
@@ -62,14 +61,24 @@ def widened(seed: Fit) -> Fit:
     scheme = scheme_of(seed)
     is_closed = all(flow.is_reaction for flow in scheme.flows)
     amount = {scheme.states[-1]: seed.path[:, -1].clip(0)}
-    laws = {
-        law: _PRICE for family in FAMILIES if family.weight and is_closed for law in members(family, amount)
-    }
+    # A baseline would only shift the state's fitted starts.
+    families = (family for family in FAMILIES if family.weight and "baseline" not in family.text)
+    laws = {law: _PRICE for family in families if is_closed for law in members(family, amount)}
     frame = replace(scheme.frame, laws={**scheme.frame.laws, **laws})
     return errors.reweighted(guessed(seed, (frozenset(scheme.flows), dict(seed.values)), frame))
 
 
-def named(kind: str, fit: Fit) -> str:
+def remarks(fit: Fit) -> Iterator[str]:
+    """What the data cannot tell about the fit's unmeasured state, if it has one."""
+    flows = scheme_of(fit).flows
+    is_chain = len(flows) > 1 and all(flow.law.degree == 1 for flow in flows)
+    for kind, remark in _KINDS.items():
+        if (name := _named(kind, fit)) in fit.system.states:
+            swap = " Two first-order constants in a row could be swapped, with other amounts of it."
+            yield f"No column shows {name}. It {remark}.{swap * (is_chain and kind == 'precursor')}"
+
+
+def _named(kind: str, fit: Fit) -> str:
     """The kind's own name, unless a column has it."""
     name = kind
     while name in (*fit.system.observed, *fit.system.inputs):
@@ -80,7 +89,7 @@ def named(kind: str, fit: Fit) -> str:
 def _precursors(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:
     """A store that turns into a state which rises: by itself, through an enzyme, or as that feeds on it."""
     name, run, starts = (
-        named("precursor", fit),
+        _named("precursor", fit),
         fit.samples.series.run,
         np.flatnonzero(fit.samples.place == 0),
     )
@@ -108,7 +117,7 @@ def _precursors(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_S
 
 def _intermediates(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:
     """A step between a state that falls and one that rises."""
-    name, firsts = named("intermediate", fit), np.arange(len(elapsed)) - fit.samples.place
+    name, firsts = _named("intermediate", fit), np.arange(len(elapsed)) - fit.samples.place
     paces = np.array(_PACES) / elapsed.max()
     for source, product in permutations(fit.system.states, 2):
         lost = path[source][firsts] - path[source]
@@ -119,7 +128,7 @@ def _intermediates(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator
 
 def _activities(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:
     """A catalyst that decays, as it drives the only flow so far or converts the state that falls most."""
-    scheme, name, k = scheme_of(fit), named("activity", fit), _PACES[0] / 4 / elapsed.max()
+    scheme, name, k = scheme_of(fit), _named("activity", fit), _PACES[0] / 4 / elapsed.max()
     ways = {flow: (fit[flow.name], [fit[flow.inner(c)] for c in flow.law.grids]) for flow in scheme.flows}
     ways = ways if len(ways) == 1 else {}
     source, *others = sorted(
