@@ -27,7 +27,8 @@ _FLOW = 2.5
 REUSED = 2.0
 # and what is added for a law that is free of the state it moves,
 _FOREIGN = 1.0
-# for a term that would take an amount below zero (half if it is constant, twice if it blows up instead),
+# for a term that would take an amount below zero (half if it is constant, twice if it blows up instead)
+# or change a total that the data keep,
 _UNNATURAL = 4.0
 # for each family beyond the first that a system draws on,
 _MIXED = 4.0
@@ -55,6 +56,11 @@ class Flow:
     @property
     def is_reaction(self) -> bool:
         return len(self.change) > 1
+
+    @property
+    def conserves(self) -> bool:
+        """Whether it leaves the sum of the states as it is."""
+        return sum(count for _, count in self.change) == 0
 
     @cached_property
     def name(self) -> str:
@@ -97,6 +103,7 @@ class Frame:
         amounts: the variables that cannot be negative.
         substrates: for each enzyme complex, the species that it uses up.
         factors: what multiplies each group of laws, if runs differ.
+        is_closed: whether the states are amounts whose sum stays the same.
     """
 
     base: System
@@ -107,6 +114,7 @@ class Frame:
     amounts: frozenset[str] = frozenset()
     substrates: Mapping[str, str] = field(default_factory=dict)
     factors: Mapping[frozenset[Law], Node] = field(default_factory=dict)
+    is_closed: bool = False
 
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
@@ -186,13 +194,14 @@ class Frame:
     def use_prices(self, flow: Flow) -> tuple[float, float]:
         """What it costs beyond its law, with a negative constant and with a positive one."""
         state, law = flow.change[0][0], flow.law
+        base = _FLOW + _UNNATURAL * (self.is_closed and not flow.conserves)
         if flow.is_reaction:
             extra = sum(abs(count) for _, count in flow.change) - max(len(law.variables), 1) - 1
-            return float("inf"), _FLOW + 2 * log(len(self.amounts) - 1) + _PARTICLE * max(extra, 0)
+            return float("inf"), base + 2 * log(len(self.amounts) - 1) + _PARTICLE * max(extra, 0)
         if state not in self.amounts:
             return _FLOW, _FLOW
         drains = (state not in self._reactants(law)) * (1 if law.variables else 0.5)
-        return _FLOW + _UNNATURAL * drains, _FLOW
+        return base + _UNNATURAL * drains, base
 
     @cached_property
     def _size(self) -> Callable[..., float]:

@@ -70,6 +70,8 @@ CONSTANTS: dict[str, tuple[Callable[[Array], Grid], str]] = {
     "Km": (_level, "x"),
     "K": (_level, "x"),
     "Ki": (_level, "y"),
+    "Ksi": (_level, "x"),
+    "Kb": (_level, "y"),
     "n": (_exponent, "x"),
     "slope": (_slope, "x"),
     "frequency": (_frequency, "x"),
@@ -130,16 +132,26 @@ FAMILIES = (
     Family("competitive inhibition", "x/(Km + x + Km*y/Ki)", 2, is_amount, is_amount, "Vmax"),
     Family("uncompetitive inhibition", "x/(Km + x + x*y/Ki)", 5, is_amount, is_amount, "Vmax"),
     Family("noncompetitive inhibition", "x/(Km + x)/(1 + y/Ki)", 5, is_amount, is_amount, "Vmax"),
+    Family("Haldane growth", "y*x/(Km + x + x**2/Ksi)", 6, is_amount, is_amount, "kcat"),
+    Family("two substrates", "x*y/(Km + x)/(Kb + y)", 6, is_amount, is_amount, "Vmax"),
+    Family("Beddington-DeAngelis", "y*x/(Km + x + Km*y/Ki)", 8, is_amount, is_amount, "kcat"),
+    Family("frequency dependence", "y*x/(x + y)", 6, _is_positive, _is_positive),
     Family("repression", "1/(K + x)", 6, is_amount),
     Family("Hill repression", "1/(K**2 + x**2)", 5),
     Family("Hill repression", "1/(K**n + x**n)", 6, is_amount),
     Family("sigmoid", "1/(1 + exp(slope*(midpoint - x)))", 4),
+    Family("sigmoid", "tanh(slope*x)", 5, _is_signed),
     Family("power law", "x**n", 6, is_amount, weight="k"),
+    Family("power law", "x**0.5", 7, _is_positive),
     Family("exponential", "exp(slope*x)", 5),
+    Family("exponential", "x*exp(slope*x)", 8, is_amount),
+    Family("exponential", "y*exp(slope*x)", 8, y=is_amount),
     Family("Gompertz", "x*log(x)", 4, _is_positive),
     Family("logarithm", "log(x)", 8, _is_positive),
     Family("reciprocal", "1/x", 8, _is_positive),
+    Family("reciprocal", "1/x**2", 8, _is_positive),
     Family("ratio", "y/x", 8, _is_positive),
+    Family("ratio", "y**2/x", 8, _is_positive),
     Family("quadratic drag", "x*Abs(x)", 4, _is_signed),
     Family("sine", "sin(x)", 3, _is_angle),
     Family("sine", "sin(frequency*x)", 4, _is_signed),
@@ -235,4 +247,5 @@ def members(family: Family, values: Values) -> Iterator[Law]:
 
 def _identity(node: Node, family: Family, names: Sequence[str]) -> frozenset[Node] | frozenset[str]:
     """What two members share if they differ only in their sign or in the order of their factors."""
-    return frozenset(names) if "x - y" in family.text else frozenset(factors(node))
+    is_symmetric = any(mark in family.text for mark in ("x - y", "(x + y)", "Kb"))
+    return frozenset(names) if is_symmetric else frozenset(factors(node))

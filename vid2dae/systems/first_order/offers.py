@@ -27,7 +27,8 @@ from vid2dae.systems.options import Options
 DEGREE = 2
 # Unless a degree is given, the rates may have as high a one, up to 5, as keeps the monomials to this many.
 _MOST_MONOMIALS = 56
-# With more terms on offer than this, the search only revises the first guess's own.
+# The least plausible families go until so few terms are on offer. If the monomials alone are more, the
+# search only revises the first guess's own.
 _MOST_TERMS = 1500
 # A constant may be of any size, so fitting it costs this much even where ln n, the score's price, is less.
 _VAGUEST = 6.5
@@ -75,15 +76,17 @@ class Offer:
         if not 0 < len(laws) * len(self.states) <= _MOST_TERMS:
             laws = dict.fromkeys([monomial(ONE), *(flow.law for flow in weights)], 0.0)
         substrates = {c: s for c, s in self.priors.substrates(record).items() if c in self.rules.values()}
+        # Complexes that lag hold some substrate, so a product does not gain just what that loses.
+        amounts = frozenset(name for name, x in record.path.items() if is_amount(x) and not record.lag)
         frame = Frame(
             base,
             laws,
             {name: sampled(x) for name, x in record.path.items()},
             record.paces,
             max(_VAGUEST - log(record.series.values.size), 0),
-            # Complexes that lag hold some substrate, so a product does not gain just what that loses.
-            frozenset(name for name, x in record.path.items() if is_amount(x) and not record.lag),
+            amounts,
             substrates or sources(self.rules),
+            is_closed=not self.rules and amounts >= set(self.states) and record.is_closed,
         )
         # A binding has a pole just below zero, where noise may have put a spent substrate.
         path = np.column_stack([record.path[name] for name in self.states]).clip(0 if substrates else -np.inf)
@@ -113,5 +116,10 @@ class Offer:
         laws = {monomial(each): _PRUNED * (each not in self._refined) for each in terms}
         free = {name: x for name, x in self.record.path.items() if name not in self.rules.values()}
         if self.is_wide and self.options.degree is None and len(free) <= FEW:
-            laws |= {law: 0.0 for family in FAMILIES for law in members(family, free)}
+            families = {family: dict.fromkeys(members(family, free), 0.0) for family in FAMILIES}
+            while (
+                families and (len(laws) + sum(map(len, families.values()))) * len(self.states) > _MOST_TERMS
+            ):
+                del families[max(families, key=lambda family: family.price)]
+            laws |= {law: extra for own in families.values() for law, extra in own.items()}
         return laws

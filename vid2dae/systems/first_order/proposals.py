@@ -95,6 +95,8 @@ class Screen:
         if any(flow.is_reaction for flow in flows):
             likely = [f for f in flows if f.is_reaction or self._is_likely(f)]
             self._rebuild(frozenset(), likely, _PER_SPECIES * len(self._states), self._present)
+        if self._frame.is_closed and (steps := [f for f in flows if f.conserves and f.law.degree == 1]):
+            self._rebuild(frozenset(), steps, _PER_SPECIES * len(self._states), self._present)
         for state in self._states:
             self._rewrite(self._best(), state, flows)
         # Equations that share an odd law hold each other to it, unless all are rewritten without it.

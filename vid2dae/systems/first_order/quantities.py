@@ -64,7 +64,7 @@ def constants(finding: Finding) -> Iterator[parts.Quantity]:
         units = {
             "n": "",
             **dict.fromkeys(("slope", "frequency"), f"1/{unit}" * bool(unit)),
-            "Ki": series.units.get(law.variables[-1], ""),
+            **dict.fromkeys(("Ki", "Kb"), series.units.get(law.variables[-1], "")),
         }
         for name in law.grids:
             shown = "Hill number" if name == "n" and "Hill" in law.family.name else name

@@ -93,6 +93,19 @@ class Record:
         steps = np.diff(self.series.t)[within]
         return {name: float(np.abs(np.diff(x)[within] / steps).max()) or 1.0 for name, x in self.path.items()}
 
+    @cached_property
+    def is_closed(self) -> bool:
+        """Whether the states change, and their sum within each run does not."""
+        series, whole = self.series, self.series.values.sum(axis=1)
+        known = np.isfinite(whole)
+        if known.sum() < 2 * series.run_count or not carries_over(series).all():
+            return False
+        means = np.bincount(series.run, np.nan_to_num(whole)) / np.bincount(series.run, known).clip(1)
+        rest = series.with_columns({series.names[0]: whole - means[series.run]})
+        return bool(
+            np.nanstd(rest.values) < TOLERANCE * self.samples.spread.min() or not carries_over(rest)[0]
+        )
+
     def thinned(self) -> Record:
         """A subset of the rows, if there are too many: closer together where clean data change fast."""
         series, share = self.series, MOST_VALUES / self.series.values.size
