@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from vid2dae.expr.terms import ONE
 from vid2dae.series import Indices, Mask
 from vid2dae.sodas.relation import FALSE_REJECTION
-from vid2dae.sodas.stepwise import Support, stepwise
+from vid2dae.sodas.stepwise import CLOSE, Support, stepwise
 from vid2dae.sodas.windows import PROMISING, WINDOWS_PER_TERM, Moments
 
 # No relation has more terms than a quadric in four variables, nor is picked from more than a cubic has.
@@ -25,8 +25,6 @@ MOST_SUBSETS = 1500
 BEAM, SHORTLIST = 100, 8
 # A set's size counts each term as 1, each degree above the first and each variable as this.
 DEGREE_SIZE, VARIABLE_SIZE = 1.5, 0.75
-# A difference in cost of this much is odds of twenty to one, which is also the price of a unit of size.
-CLEAR_MARGIN = 6.0
 # A set lacks a term if adding it divides the squared residual by this. Mixing in some other true
 # relation can gain less than that by luck.
 LACKING = 1.6
@@ -77,15 +75,11 @@ class Pool:
             s for s in self._costs if s != support and len(s) <= len(support) and available.issuperset(s)
         )
         handicaps = sorted((self._handicap(other, support), other) for other in others)
-        return [other for handicap, other in handicaps if handicap < CLEAR_MARGIN]
+        return [other for handicap, other in handicaps if handicap < CLOSE]
 
     def _handicap(self, other: Support, support: Support) -> float:
         """How much less likely `other` is than `support`, as a cost."""
-        return (
-            self._costs[other]
-            - self._costs[support]
-            + CLEAR_MARGIN * (self._size(other) - self._size(support))
-        )
+        return self._costs[other] - self._costs[support] + CLOSE * (self._size(other) - self._size(support))
 
     def _size(self, support: Support) -> float:
         """A repeated factor counts as a further term, since powers approximate any curve."""
@@ -110,7 +104,7 @@ class Pool:
         for support, cost, excess in zip(map(tuple, supports.tolist()), costs, excesses, strict=True):
             if support not in self._costs:
                 self._costs[support] = cost
-                self._ranks[support] = self._size(support) + excess / CLEAR_MARGIN, cost, support
+                self._ranks[support] = self._size(support) + excess / CLOSE, cost, support
 
     def _descend(self, start: Support, among: Iterable[int]) -> None:
         choices = np.array(sorted({*among, *start}))
@@ -123,7 +117,7 @@ class Pool:
         best = min(tried, key=tried.__getitem__)
         found = choices[list(best)]
         self._offer(found[None, :])
-        gain = (self._costs[start] - tried[best] - CLEAR_MARGIN) / self.moments.weight
+        gain = (self._costs[start] - tried[best] - CLOSE) / self.moments.weight
         if set(start) < set(found.tolist()) and gain > np.log(LACKING):
             self.discard(start)
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from vid2dae.expr.terms import ONE, Term, common_factor
 from vid2dae.series import Array
-from vid2dae.sodas.pool import BEAM, CLEAR_MARGIN, LACKING, SHORTLIST, WIDEST, Pool
+from vid2dae.sodas.pool import BEAM, LACKING, SHORTLIST, WIDEST, Pool
 from vid2dae.sodas.refinement import Complexity, Reduction, Surface, leaves_freedom
 from vid2dae.sodas.relation import LOOSE, STRAINED, Relation, fit_relation
-from vid2dae.sodas.stepwise import Cost, Support, stepwise
+from vid2dae.sodas.stepwise import CLOSE, Cost, Support, stepwise
 from vid2dae.sodas.windows import PROMISING, Moments, Windows
 
 
@@ -194,7 +194,7 @@ def explain(windows: Windows, target: Term, candidates: Sequence[Term]) -> Relat
         tried |= stepwise(cost, len(moments.terms), start, keep=[0], most=most)
     best, *others = sorted(tried, key=tried.__getitem__)
     relation = fit_relation(windows, [moments.terms[j] for j in best])
-    close = [s for s in others if tried[s] < tried[best] + CLEAR_MARGIN]
+    close = [s for s in others if tried[s] < tried[best] + CLOSE]
     rivals = tuple(tuple(moments.terms[j] for j in support) for support in close)
     return replace(relation, doubtful=bool(rivals) or not relation.holds or len(best) == 1, rivals=rivals)
 

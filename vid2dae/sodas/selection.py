@@ -14,7 +14,7 @@ from scipy import linalg, optimize, sparse
 
 from vid2dae.expr.terms import Term, Values, evaluate_sum, format_sum
 from vid2dae.series import Array
-from vid2dae.sodas.stepwise import Support, stepwise
+from vid2dae.sodas.stepwise import CLOSE, Support, stepwise
 from vid2dae.sodas.weak import Windows
 from vid2dae.sodas.windows import curvature
 
@@ -22,7 +22,6 @@ _NEGLIGIBLE = 1e-3  # share of the derivative below which no term is sought, how
 _RIDGE = 0.02  # share of each window's variance treated as its own, which keeps the whitening mild
 # Error beyond the noise does not average out, so it counts as this many independent windows at most.
 _SYSTEMATIC_WINDOWS = 30
-_RIVAL_MARGIN = 6.0  # in cost (twice the log-odds): rivals are at worst 20 times less likely
 _ROUNDS = 4  # of choosing terms and updating the covariance
 _PROBES = 16  # random vectors for the diagonal of the whitened noise
 
@@ -93,7 +92,7 @@ class WeakEquation:
             if support in seen:
                 break
             seen.add(support)
-        close = [s for s in sorted(tried, key=tried.__getitem__) if tried[s] < tried[support] + _RIVAL_MARGIN]
+        close = [s for s in sorted(tried, key=tried.__getitem__) if tried[s] < tried[support] + CLOSE]
         sizes = np.linalg.norm(self.design[:, list(support)] * coefficients, axis=0)
         support = tuple(np.compress(sizes > 2 * _NEGLIGIBLE * np.linalg.norm(self.target), support).tolist())
         rivals = [s for s in close if not set(s) >= set(support)][:3]

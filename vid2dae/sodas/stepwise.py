@@ -12,6 +12,9 @@ Support: TypeAlias = tuple[int, ...]
 # The cost of each of several supports of one size, so that they can be solved as one batch.
 Cost: TypeAlias = Callable[[Sequence[Support]], Array]
 
+# A difference of this much in -2 ln probability is odds of twenty to one.
+CLOSE = 6.0
+
 
 def stepwise(
     cost: Cost, size: int, start: Iterable[int] = (), keep: Iterable[int] = (), most: int | None = None

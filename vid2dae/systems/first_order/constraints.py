@@ -26,8 +26,6 @@ from vid2dae.systems.options import Options
 _ONE_SIGN = 0.8
 # The determinant must also be more than rounding error, relative to its rows' lengths.
 _REGULAR = 1e-6
-# A relation known to this relative error is not refitted by simulation, which is less exact.
-_EXACT = 1e-5
 # Expanding a power of a sum is cheap up to here, and no library reaches it.
 _HIGHEST_DEGREE = 8
 # Fewer runs than this lie on a curve or a surface, where relations hold by accident.
@@ -117,7 +115,8 @@ def constrained(record: Record, rules: Rules, priors: Priors) -> tuple[System, S
     constraints: dict[str, Node] = {}
     for relation, name in rules.items():
         is_count = priors.is_count(relation)
-        is_held = relation.relative_error <= _EXACT or (record.lag > 0 and relation.leading.degree == 1)
+        # A simulation is less exact than an exact relation, so it does not refit one.
+        is_held = relation.is_exact or (record.lag > 0 and relation.leading.degree == 1)
         for weight, term in relation.combination:
             if term == relation.leading or (is_count and term != ONE):
                 parameters[weight_name(name, term)] = Parameter(1, 1, 1)

@@ -11,7 +11,7 @@ from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import CLOSE, Ranked, behind, is_unbroken, rank
 from vid2dae.engine.solver import solve
-from vid2dae.engine.verdict import NEAR, Fault, judge
+from vid2dae.engine.verdict import LOST, NEAR, Fault, judge
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.prepare.gaps import complete_rows
@@ -33,7 +33,7 @@ from vid2dae.systems.first_order.offers import DEGREE, Offer
 from vid2dae.systems.first_order.priors import Priors
 from vid2dae.systems.first_order.record import SHORT, TOLERANCE, Record, carries_over, clean
 from vid2dae.systems.first_order.results import Outcome, reported
-from vid2dae.systems.first_order.search import ALLOWED, FEW, refitted, search
+from vid2dae.systems.first_order.search import FEW, refitted, search
 from vid2dae.systems.options import Options
 
 # An unmeasured state is sought beside so many measured ones at most.
@@ -172,7 +172,7 @@ class _Inquiry:
         if not (seeds := list(unmeasured.seeds(fit, outcome.record.path))):
             return outcome
         seed = rank(seeds)[0].fit
-        lost = errors.scatter(seed) > ALLOWED * 2 * fit.samples.spread
+        lost = errors.scatter(seed) > LOST * 2 * fit.samples.spread
         if lost.any() or not _lag(seed, fit) < CLOSE:
             return outcome
         ranking = search(unmeasured.widened(seed))
@@ -190,7 +190,7 @@ class _Inquiry:
             ranking = refitted(offer.first_guess()) if is_paper else search(offer.first_guess())
             progress.step("Predicting data that are left out of the fit")
             verdict = judge(ranking, NEAR + 2 * record.lag)
-            is_lost = verdict.miss > ALLOWED / 2 and not (is_unbroken(verdict.fit) or verdict.predicted)
+            is_lost = verdict.miss > LOST / 2 and not (is_unbroken(verdict.fit) or verdict.predicted)
             if verdict.fault is Fault.MISSES and is_lost:  # only short pieces fit, and they predict nothing
                 verdict = replace(verdict, fault=Fault.NO_FIT)
             is_noise = verdict.fit.samples.inflation < 3 or verdict.miss < 3 * TOLERANCE

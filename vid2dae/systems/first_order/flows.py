@@ -27,11 +27,9 @@ _FLOW = 2.5
 REUSED = 2.0
 # and what is added for a law that is free of the state it moves,
 _FOREIGN = 1.0
-# for a term that would take an amount below zero (half if it is constant, twice if it blows up instead)
-# or change a total that the data keep,
-_UNNATURAL = 4.0
-# for each family beyond the first that a system draws on,
-_MIXED = 4.0
+# for each surprise: a further family, a term that the algebraic finder pruned, or one that would change a
+# kept total or take an amount below zero (half if it is constant, twice if it blows up instead),
+SURPRISE = 4.0
 # and for each particle of a reaction beyond the fewest.
 _PARTICLE = 3.0
 # With more species than this, no reaction is offered that makes two things.
@@ -161,7 +159,7 @@ class Frame:
     def price(self, flows: frozenset[Flow], values: Mapping[str, float]) -> float:
         """Each law is paid for in full where it is most plausible, and costs little in further equations."""
         by_law: dict[Law, list[float]] = {}
-        cost = _MIXED * max(len({self._kind(flow, values[flow.name]) for flow in flows}) - 1, 0)
+        cost = SURPRISE * max(len({self._kind(flow, values[flow.name]) for flow in flows}) - 1, 0)
         constants = {flow.inner(name) for flow in flows for name in flow.law.grids}
         cost += self.surcharge * (len(flows) + len(constants))
         for flow in flows:
@@ -175,7 +173,7 @@ class Frame:
                 if f.change == ((state, 1),) and f.law.variables == (state,)
             ]
             degree, weight = max(own, default=(0, 0))
-            cost += 2 * _UNNATURAL * (degree > 1 and weight > 0)
+            cost += 2 * SURPRISE * (degree > 1 and weight > 0)
         for first, *others in map(sorted, by_law.values()):
             cost += first + sum(min(other, REUSED) for other in others)
         return cost
@@ -194,14 +192,14 @@ class Frame:
     def use_prices(self, flow: Flow) -> tuple[float, float]:
         """What it costs beyond its law, with a negative constant and with a positive one."""
         state, law = flow.change[0][0], flow.law
-        base = _FLOW + _UNNATURAL * (self.is_closed and not flow.conserves)
+        base = _FLOW + SURPRISE * (self.is_closed and not flow.conserves)
         if flow.is_reaction:
             extra = sum(abs(count) for _, count in flow.change) - max(len(law.variables), 1) - 1
             return float("inf"), base + 2 * log(len(self.amounts) - 1) + _PARTICLE * max(extra, 0)
         if state not in self.amounts:
             return _FLOW, _FLOW
         drains = (state not in self._reactants(law)) * (1 if law.variables else 0.5)
-        return base + _UNNATURAL * drains, base
+        return base + SURPRISE * drains, base
 
     @cached_property
     def _size(self) -> Callable[..., float]:

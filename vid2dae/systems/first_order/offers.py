@@ -16,7 +16,7 @@ from vid2dae.sodas.library import polynomials
 from vid2dae.sodas.refinement import Complexity, Reduction
 from vid2dae.sodas.selection import Motion
 from vid2dae.systems.first_order.constraints import Rules, constrained, sources
-from vid2dae.systems.first_order.flows import Frame, sampled, term
+from vid2dae.systems.first_order.flows import SURPRISE, Frame, sampled, term
 from vid2dae.systems.first_order.laws import FAMILIES, Law, is_amount, members, monomial
 from vid2dae.systems.first_order.priors import Priors
 from vid2dae.systems.first_order.record import Record
@@ -32,8 +32,6 @@ _MOST_MONOMIALS = 56
 _MOST_TERMS = 1500
 # A constant may be of any size, so fitting it costs this much even where ln n, the score's price, is less.
 _VAGUEST = 6.5
-# What a term costs more if the algebraic finder took it out of the library.
-_PRUNED = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +111,7 @@ class Offer:
 
     def _laws(self) -> dict[Law, float]:
         terms = self._monomials if self.is_wide else self._refined
-        laws = {monomial(each): _PRUNED * (each not in self._refined) for each in terms}
+        laws = {monomial(each): SURPRISE * (each not in self._refined) for each in terms}
         free = {name: x for name, x in self.record.path.items() if name not in self.rules.values()}
         if self.is_wide and self.options.degree is None and len(free) <= FEW:
             families = {family: dict.fromkeys(members(family, free), 0.0) for family in FAMILIES}

@@ -10,7 +10,7 @@ import numpy as np
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import CLOSE
-from vid2dae.engine.verdict import Fault, Verdict
+from vid2dae.engine.verdict import NEAR, Fault, Verdict
 from vid2dae.expr.notation import Notation
 from vid2dae.expr.parser import read
 from vid2dae.expr.terms import ONE
@@ -30,8 +30,6 @@ from vid2dae.systems.recording import written
 
 # A longer accident would interest nobody.
 _WORTH_SHOWING = 4
-# The flow breaks a relation if it carries nearby points off it by this share of the terms' own change.
-_BROKEN = 0.02
 # With more constants, an equation that is no polynomial is a curve fit unless it is exact.
 _MOST_CONSTANTS = 6
 
@@ -190,7 +188,7 @@ def _breaks(fit: Fit, relation: Relation) -> bool:
     changes = np.einsum(
         "ntd,nd->tn", slopes[..., : mixed.shape[1]], field.rates(mixed, fit.estimates, fit.context)
     )
-    return bool(np.nanmean(np.abs(changes.sum(axis=0))) > _BROKEN * np.nanmean(np.abs(changes), axis=1).max())
+    return bool(np.nanmean(np.abs(changes.sum(axis=0))) > NEAR * np.nanmean(np.abs(changes), axis=1).max())
 
 
 def _refitted(relation: Relation, outcome: Outcome, finding: Finding | None) -> Relation:

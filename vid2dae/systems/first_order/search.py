@@ -9,7 +9,7 @@ from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import CLOSE, Ranked, rank, settle
 from vid2dae.engine.solver import solve
-from vid2dae.engine.verdict import beyond_noise, difference
+from vid2dae.engine.verdict import LOST, beyond_noise, difference
 from vid2dae.expr.terms import ONE, variable
 from vid2dae.systems import progress
 from vid2dae.systems.first_order.flows import form, guessed, repriced, scheme_of, term
@@ -21,8 +21,6 @@ from vid2dae.systems.first_order.record import SHORT
 FIRST_MEMORY, _SHORTEST = 3.0, 0.5
 # The next memory, at which most terms are told apart, and the last: in runs, and in samples at most.
 _SECOND_MEMORY, _UNBROKEN, _LONGEST = 18.0, 10.0, 3e4
-# A simulation has lost the data once it misses by this share of their spread more than the first guess.
-ALLOWED = 0.25
 # Proposals that are fitted in each round, rounds at one memory, and runners-up that are fitted at the end.
 _TRIED, _ROUNDS, _RIVALS = 2, 3, 3
 # A proposal starts near its minimum, and one that is not there after this many steps is poor.
@@ -69,7 +67,7 @@ def search(first: Fit, rivals: bool = True) -> list[Ranked]:
 
 def refitted(first: Fit) -> list[Ranked]:
     """The first guess's own terms, joined into reactions if the data allow that."""
-    fit, scheme = settle(first, ALLOWED, choose=False), scheme_of(first)
+    fit, scheme = settle(first, LOST, choose=False), scheme_of(first)
     return rank([fit, solve(guessed(fit, scheme.frame.joined(frozenset(scheme.flows), fit.values)))])[:1]
 
 
@@ -116,7 +114,7 @@ def _lengthened(fit: Fit) -> tuple[Fit, Lags]:
         memories = [fit.memory, *memories] if fit.memory == FIRST_MEMORY else memories
         fit = solve(replace(fit, memory=fit.memory / 3), refine=False)
     fit, lags = _improved(fit, rounds=1)
-    limit = 2 * errors.scatter(fit) ** 2 + (ALLOWED * fit.samples.spread) ** 2
+    limit = 2 * errors.scatter(fit) ** 2 + (LOST * fit.samples.spread) ** 2
     for memory in memories:
         if len(fit.system.states) > FEW and not is_near(fit):
             return fit, lags
@@ -124,7 +122,7 @@ def _lengthened(fit: Fit) -> tuple[Fit, Lags]:
         weighted = fit if fit.samples.longest < SHORT else errors.reweighted(fit)
         longer, lags = _improved(replace(weighted, memory=memory, converged=False), rounds=1)
         if not (np.isfinite(longer.linear.chi_square) and np.all(errors.scatter(longer) ** 2 <= limit)):
-            return settle(fit, ALLOWED / 4, choose=False, longest=memory / 2), []
+            return settle(fit, LOST / 4, choose=False, longest=memory / 2), []
         is_confirmed = scheme_of(longer).flows == scheme_of(fit).flows and weighted is not fit
         fit = longer
     return fit, lags if is_confirmed and errors.reweighted(fit).samples.inflation < 2 else []
@@ -132,7 +130,7 @@ def _lengthened(fit: Fit) -> tuple[Fit, Lags]:
 
 def is_near(fit: Fit) -> bool:
     """Whether what the fit leaves beyond the noise is small enough for a better law to be in reach."""
-    return bool(beyond_noise(fit, fit.residual).max() < ALLOWED / 2)
+    return bool(beyond_noise(fit, fit.residual).max() < LOST / 2)
 
 
 def _solved(fit: Fit, is_likely: bool) -> Fit:

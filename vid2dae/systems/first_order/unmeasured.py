@@ -10,6 +10,7 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
+from vid2dae.engine.score import CLOSE
 from vid2dae.engine.solver import solve
 from vid2dae.expr.terms import variable
 from vid2dae.expr.tree import Name, Number
@@ -18,8 +19,6 @@ from vid2dae.systems.first_order.flows import Flow, Frame, guessed, sampled, sch
 from vid2dae.systems.first_order.laws import FAMILIES, MICHAELIS_MENTEN, Law, members, monomial
 from vid2dae.systems.first_order.search import FIRST_MEMORY, unbroken
 
-# -2 ln of the prior odds that a state goes unmeasured.
-_PRICE = 6.0
 # First guesses of its rate constant, per length of a run.
 _PACES = (2.0, 10.0)
 # A state rises or falls clearly if it does by this share of its peak.
@@ -63,7 +62,7 @@ def widened(seed: Fit) -> Fit:
     amount = {scheme.states[-1]: seed.path[:, -1].clip(0)}
     # A baseline would only shift the state's fitted starts.
     families = (family for family in FAMILIES if family.weight and "baseline" not in family.text)
-    laws = {law: _PRICE for family in families if is_closed for law in members(family, amount)}
+    laws = {law: CLOSE for family in families if is_closed for law in members(family, amount)}
     frame = replace(scheme.frame, laws={**scheme.frame.laws, **laws})
     return errors.reweighted(guessed(seed, (frozenset(scheme.flows), dict(seed.values)), frame))
 
@@ -156,7 +155,7 @@ def _fitted(sketch: _Sketch, fit: Fit, path: dict[str, Array]) -> Fit:
         old.base,
         dynamics={**old.base.dynamics, name: (1, Number(0))},
         initial={} if sketch.start is None else {name: Number(sketch.start)},
-        price=old.base.price + _PRICE,
+        price=old.base.price + CLOSE,  # about one table in twenty lacks a state
     )
     laws = {law: extra for law, extra in old.laws.items() if law.degree in (0, 1, 2) or law.family.weight}
     laws |= {flow.law: 0.0 for flow in sketch.flows if flow.law.degree}
