@@ -44,10 +44,41 @@ def test_progress_curves_give_the_named_law_in_any_unit(flow, rate, law, constan
     assert model.alternatives[0].score > 0
 
 
-def test_a_signal_with_an_offset(flow):
-    table = flow(lambda s: [-2 * s / (3 + s)], "S", [[16], [8], [4], [2]], 14, 25, 0.005)
-    found = figures(vid2dae.discover(table.assign(S=table.S + 1.5)))
-    assert found == approx({"Vmax": 2, "Km": 3, "baseline": 1.5}, rel=0.03)
+@pytest.mark.parametrize(
+    ("rate", "constants"),
+    [(lambda s: 2 * s / (3 + s), {"Km": 3}), (lambda s: 2 * s**2 / (16 + s**2), {"K": 4})],
+)
+def test_a_signal_with_an_offset(flow, rate, constants):
+    table = flow(lambda s: [-rate(s)], "S", [[16], [8], [4], [2]], 14, 25, 0.005)
+    model = vid2dae.discover(table.assign(S=table.S + 1.5))
+    assert figures(model) == approx({"Vmax": 2, **constants, "baseline": 1.5}, rel=0.03)
+    assert all(quantity.stderr < 0.05 * quantity.value for quantity in model.quantities)
+    assert model.simulate()["S"].to_numpy() == approx(table.S + 1.5, abs=0.1)
+
+
+def test_substrate_inhibition_from_the_product_alone(flow):
+    table = flow(lambda s: [-2 * s / (3 + s + s**2 / 12)], "P", [[32], [16], [8], [2]], 36, 25, 0.003)
+    model = vid2dae.discover(table.assign(P=np.repeat([32, 16, 8, 2], 25) - table.P))
+    assert figures(model) == approx({"Vmax": 2, "Km": 3, "Ki": 12}, rel=0.15)
+
+
+def test_two_substrates_saturate_one_reaction(flow):
+    def rate(a, b):
+        return [-2 * a * b / (1 + a) / (3 + b)] * 2
+
+    model = vid2dae.discover(flow(rate, "AB", [[8, 3], [3, 9], [6, 6]], 12, 30, 0.005))
+    assert (model.status, figures(model)) == ("ok", approx({"Vmax": 2, "Km": 1, "Kb": 3}, rel=0.06))
+
+
+def test_a_total_is_closed_only_if_nothing_leaves_it(flow):
+    def is_closed(recovered):
+        table = flow(lambda a, b: [-a, a - (1 - recovered) * b], "AB", [[1, 0], [3, 0]], 3, 10, 0.01)
+        series = TimeSeries(
+            table.t.to_numpy(), table[["A", "B"]].to_numpy(), ("A", "B"), table.run.to_numpy()
+        )
+        return Record(series, np.full((20, 2), 0.01), series.select([]), [], []).is_closed
+
+    assert (is_closed(1), is_closed(0.8)) == (True, False)
 
 
 def test_the_product_measured_in_place_of_the_substrate(flow):

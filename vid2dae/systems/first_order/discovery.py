@@ -11,7 +11,7 @@ from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import CLOSE, Ranked, behind, is_unbroken, rank
 from vid2dae.engine.solver import solve
-from vid2dae.engine.verdict import LOST, NEAR, Fault, judge
+from vid2dae.engine.verdict import LOST, NEAR, Fault, difference, judge
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.prepare.gaps import complete_rows
@@ -143,7 +143,26 @@ class _Inquiry:
                 return replace(driven, lawless=tuple(lawless))
         if self.options.degree or not np.isfinite(outcome.fit.linear.chi_square):
             return outcome
-        return self._with_subjects(outcome, self._with_unmeasured(outcome))
+        fuller, shifted = self._with_unmeasured(outcome), self._over_baseline(outcome)
+        if shifted is not outcome and (fuller is outcome or _lag(shifted.fit, fuller.fit) < 0):
+            outcome = fuller = shifted
+        return self._with_subjects(outcome, fuller)
+
+    def _over_baseline(self, outcome: Outcome) -> Outcome:
+        """A lone signal that falls may be an amount that runs out, read by an instrument with an offset."""
+        record = outcome.record
+        (x, *others), within = record.path.values(), np.diff(record.series.run) == 0
+        if others or _is_plain(outcome):
+            return outcome
+        if np.any(np.bincount(record.series.run[1:], np.diff(x) * within) > 0):
+            return outcome
+        progress.step("Trying a baseline under the signal")
+        ranking = search(Offer(record, {}, self.options, self.priors, True, baseline=True).first_guess())
+        flows = scheme_of(ranking[0].fit).flows
+        # Polynomials and sums of terms take up an offset by themselves.
+        if len(flows) != 1 or not flows[0].law.grids or not (lead := -_lag(ranking[0].fit, outcome.fit)) > 0:
+            return outcome
+        return _overtaken(outcome, ranking, lead)
 
     def _with_subjects(self, outcome: Outcome, fuller: Outcome) -> Outcome:
         """Runs that differ may pass for a further term, or for the unmeasured state that `fuller` has.
@@ -178,8 +197,7 @@ class _Inquiry:
         ranking = search(unmeasured.widened(seed))
         if not (lead := -_lag(ranking[0].fit, fit)) > CLOSE * outcome.is_ok:
             return outcome
-        ranking += [] if outcome.is_hopeless else [Ranked(fit, lead)]
-        return replace(outcome, verdict=judge(sorted(ranking, key=lambda entry: entry.behind)))
+        return _overtaken(outcome, ranking, lead)
 
     def _searched(self, record: Record, rules: Rules) -> Outcome:
         """The best rates under these constraints. Where complexes may drive them, linear ones come first."""
@@ -198,6 +216,13 @@ class _Inquiry:
             if (outcome.follows and is_noise) or record.lag or len(offer.states) > FEW + 1:
                 break
         return outcome
+
+
+def _overtaken(outcome: Outcome, ranking: list[Ranked], lead: float) -> Outcome:
+    """With the verdict on another hypothesis, which has the old winner for a runner-up if they differ."""
+    is_rival = not outcome.is_hopeless and difference(ranking[0].fit, outcome.fit) > NEAR
+    rivals = [*ranking, Ranked(outcome.fit, lead)] if is_rival else ranking
+    return replace(outcome, verdict=judge(sorted(rivals, key=lambda entry: entry.behind)))
 
 
 def _is_plain(outcome: Outcome) -> bool:

@@ -102,6 +102,7 @@ class Frame:
         substrates: for each enzyme complex, the species that it uses up.
         factors: what multiplies each group of laws, if runs differ.
         is_closed: whether the states are amounts whose sum stays the same.
+        readings: the amount that a state stands for in the laws, where its instrument has a baseline.
     """
 
     base: System
@@ -113,6 +114,7 @@ class Frame:
     substrates: Mapping[str, str] = field(default_factory=dict)
     factors: Mapping[frozenset[Law], Node] = field(default_factory=dict)
     is_closed: bool = False
+    readings: Mapping[str, Node] = field(default_factory=dict)
 
     @cached_property
     def flows(self) -> tuple[Flow, ...]:
@@ -134,7 +136,7 @@ class Frame:
             parameters[flow.name] = Parameter(low=0) if flow.is_reaction else Parameter()
             parameters |= {flow.inner(name): grid.bounds for name, grid in flow.law.grids.items()}
             own = [factor for group, factor in self.factors.items() if flow.law in group]
-            rate = product([flow.node, *own]) if own else flow.node
+            rate = product([self.rate(flow), *own]) if own else self.rate(flow)
             for state, count in flow.change:
                 weights[state].setdefault(rate, []).append(count * Name(flow.name))
         dynamics = {
@@ -144,6 +146,10 @@ class Frame:
         price = self.base.price + self.price(flows, values)
         shared = replace(self.base, dynamics=dynamics, parameters=parameters, price=price)
         return Scheme(**vars(shared), frame=self, flows=tuple(ordered))
+
+    def rate(self, flow: Flow) -> Node:
+        """What its constant multiplies in a typical run."""
+        return substituted(flow.node, self.readings) if self.readings else flow.node
 
     def joined(self, terms: frozenset[Flow], values: Mapping[str, float]) -> Guess:
         """The terms, with those of one monomial as one reaction wherever their signs are a reaction's."""

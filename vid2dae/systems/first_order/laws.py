@@ -60,11 +60,6 @@ def _midpoint(x: Array) -> Grid:
     return Grid(values, np.gradient(values) * 0.6, Parameter(0, x.min() - np.ptp(x), x.max() + np.ptp(x)))
 
 
-def _baseline(x: Array) -> Grid:
-    """What the instrument reads once nothing is left."""
-    return Grid(np.array([x.min()]), np.array([0.05 * np.ptp(x)]), Parameter(0, -np.ptp(x), np.median(x)))
-
-
 # Each inner constant's grid, and the variable that sets its scale.
 CONSTANTS: dict[str, tuple[Callable[[Array], Grid], str]] = {
     "Km": (_level, "x"),
@@ -76,7 +71,6 @@ CONSTANTS: dict[str, tuple[Callable[[Array], Grid], str]] = {
     "slope": (_slope, "x"),
     "frequency": (_frequency, "x"),
     "midpoint": (_midpoint, "x"),
-    "baseline": (_baseline, "x"),
 }
 
 
@@ -120,15 +114,15 @@ class Family:
 
 
 MICHAELIS_MENTEN = Family("Michaelis-Menten", "x/(Km + x)", 1, is_amount, weight="Vmax")
+SUBSTRATE_INHIBITION = Family("substrate inhibition", "x/(Km + x + x**2/Ki)", 2, is_amount, weight="Vmax")
 FAMILIES = (
     MICHAELIS_MENTEN,
-    Family("Michaelis-Menten over a baseline", "(x - baseline)/(Km + x - baseline)", 6, weight="Vmax"),
     Family("Monod, or Holling type II", "y*x/(Km + x)", 3, is_amount, is_amount, "kcat"),
     Family("Hill", "x**2/(K**2 + x**2)", 4, weight="Vmax"),
     Family("Hill", "x**n/(K**n + x**n)", 4, is_amount, weight="Vmax"),
     Family("Holling type III", "y*x**2/(K**2 + x**2)", 7, is_amount, is_amount, "kcat"),
     Family("Holling type IV", "y*x/(K**2 + x**2)", 6, is_amount, is_amount),
-    Family("substrate inhibition", "x/(Km + x + x**2/Ki)", 2, is_amount, weight="Vmax"),
+    SUBSTRATE_INHIBITION,
     Family("competitive inhibition", "x/(Km + x + Km*y/Ki)", 2, is_amount, is_amount, "Vmax"),
     Family("uncompetitive inhibition", "x/(Km + x + x*y/Ki)", 5, is_amount, is_amount, "Vmax"),
     Family("noncompetitive inhibition", "x/(Km + x)/(1 + y/Ki)", 5, is_amount, is_amount, "Vmax"),

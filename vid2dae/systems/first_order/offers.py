@@ -9,8 +9,11 @@ from math import comb, log
 import numpy as np
 
 from vid2dae.engine.fit import Fit
+from vid2dae.engine.system import Parameter
 from vid2dae.errors import InputError
-from vid2dae.expr.terms import ONE, Term
+from vid2dae.expr.terms import ONE, Term, variable
+from vid2dae.expr.tree import Name
+from vid2dae.series import Array
 from vid2dae.sodas.dynamics import DynamicsFinder
 from vid2dae.sodas.library import polynomials
 from vid2dae.sodas.refinement import Complexity, Reduction
@@ -36,13 +39,23 @@ _VAGUEST = 6.5
 
 @dataclass(frozen=True, eq=False)
 class Offer:
-    """The laws for a record under some constraints. Unless it `is_wide`, they are only the linear ones."""
+    """The laws for a record under some constraints. Unless it `is_wide`, they are only the linear ones.
+
+    With a `baseline`, the record's one state is an amount plus what the instrument reads without any.
+    """
 
     record: Record
     rules: Rules
     options: Options
     priors: Priors
     is_wide: bool
+    baseline: bool = False
+
+    @cached_property
+    def _amounts(self) -> dict[str, Array]:
+        """The record's path, as the laws take it."""
+        path = self.record.path
+        return path | {name: path[name] - path[name].min() for name in self.states if self.baseline}
 
     @cached_property
     def states(self) -> list[str]:
@@ -70,21 +83,31 @@ class Offer:
             for motion in self.motions
             for each, weight in zip(motion.terms, motion.coefficients.tolist(), strict=True)
         }
+        readings = {}
+        for name in self.states if self.baseline else ():
+            x, zero = record.path[name], f"baseline of {name}"
+            parameter = Parameter(x.min(), min(x.min(), 0) - np.ptp(x), np.median(x))
+            base = replace(base, parameters={**base.parameters, zero: parameter}, price=base.price + SURPRISE)
+            readings[name], weights = (
+                Name(name) - Name(zero),
+                {term(monomial(variable(name)), name): -record.paces[name] / np.ptp(x)},
+            )
         laws = {} if self.options.method == "paper" else self._laws()
         if not 0 < len(laws) * len(self.states) <= _MOST_TERMS:
             laws = dict.fromkeys([monomial(ONE), *(flow.law for flow in weights)], 0.0)
         substrates = {c: s for c, s in self.priors.substrates(record).items() if c in self.rules.values()}
         # Complexes that lag hold some substrate, so a product does not gain just what that loses.
-        amounts = frozenset(name for name, x in record.path.items() if is_amount(x) and not record.lag)
+        amounts = frozenset(name for name, x in self._amounts.items() if is_amount(x) and not record.lag)
         frame = Frame(
             base,
             laws,
-            {name: sampled(x) for name, x in record.path.items()},
+            {name: sampled(x) for name, x in self._amounts.items()},
             record.paces,
             max(_VAGUEST - log(record.series.values.size), 0),
             amounts,
             substrates or sources(self.rules),
             is_closed=not self.rules and amounts >= set(self.states) and record.is_closed,
+            readings=readings,
         )
         # A binding has a pole just below zero, where noise may have put a spent substrate.
         path = np.column_stack([record.path[name] for name in self.states]).clip(0 if substrates else -np.inf)
@@ -112,7 +135,7 @@ class Offer:
     def _laws(self) -> dict[Law, float]:
         terms = self._monomials if self.is_wide else self._refined
         laws = {monomial(each): SURPRISE * (each not in self._refined) for each in terms}
-        free = {name: x for name, x in self.record.path.items() if name not in self.rules.values()}
+        free = {name: x for name, x in self._amounts.items() if name not in self.rules.values()}
         if self.is_wide and self.options.degree is None and len(free) <= FEW:
             families = {family: dict.fromkeys(members(family, free), 0.0) for family in FAMILIES}
             while (

@@ -129,7 +129,10 @@ class Screen:
         """The table of every law at every point of its grid, and the rows that must be held exactly."""
         fit, system = self._fit, self._fit.system
         names = [*system.states, *system.constraints, *system.inputs]
-        nodes = [*map(Name, names), *self._frame.factors.values()]
+        nodes = [
+            *(self._frame.readings.get(name, Name(name)) for name in names),
+            *self._frame.factors.values(),
+        ]
         along = [
             system.field.of(nodes, x, fit.estimates, fit.context | fit.mesh.context(share))
             for x, share in ((fit.states, 0.0), (fit.midpoints, 0.5))

@@ -11,7 +11,7 @@ from scipy.linalg import null_space
 
 from vid2dae.engine.fit import Fit
 from vid2dae.expr.terms import variable
-from vid2dae.expr.tree import Name, Node, total
+from vid2dae.expr.tree import Name, Node, names_in, total
 from vid2dae.model import parts
 from vid2dae.sodas.relation import Relation
 from vid2dae.systems.assembly import Finding
@@ -71,6 +71,9 @@ def constants(finding: Finding) -> Iterator[parts.Quantity]:
             figures.append((shown, Name(flows[0].inner(name)), units.get(name, unit)))
         for k, figure in enumerate(figures):
             yield finding.quantity(*figure, of, remark="" if k else law.family.name)
+    for state, amount in scheme.frame.readings.items():
+        (baseline,) = names_in(amount) - {state}
+        yield finding.quantity("baseline", Name(baseline), series.units.get(state, ""))
     for state in (state for state in scheme.states if state in scheme.frame.amounts):
         losses = [
             (n, f) for f in scheme.flows for name, n in f.change if name == state and n * fit[f.name] < 0

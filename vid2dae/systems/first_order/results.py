@@ -249,7 +249,9 @@ def _remarks(finding: Finding, words: Notation) -> Iterator[str]:
         for is_sure in (False, True):
             if states := [state for state, _ in flow.change if ((state, flow.law.node) in sure) == is_sure]:
                 rates = " and ".join(words.symbol(state, 1) for state in states)
-                listed[is_sure].append(f"{words.expression(written(fit, flow.node))} in {rates}")
+                listed[is_sure].append(
+                    f"{words.expression(written(fit, scheme_of(fit).frame.rate(flow)))} in {rates}"
+                )
     if listed[0]:
         doubtful, certain = ("; ".join(dict.fromkeys(texts)) for texts in listed)
         yield f"Terms that every close law has: {certain or 'none'}. Terms that are open: {doubtful}."

@@ -92,10 +92,10 @@ def typical(verdict: Verdict) -> Verdict:
 
 def differences(fit: Fit, words: Notation) -> Iterator[tuple[Quantity, str]]:
     """For each rate that differs between runs: its spread, and a note with the runs' own factors."""
-    series = fit.samples.series
+    series, scheme = fit.samples.series, scheme_of(fit)
     runs = series.run_names or tuple(str(k + 1) for k in range(series.run_count))
     for group, spread in _spreads(fit).items():
-        texts = (words.expression(written(fit, f.node)) for f in scheme_of(fit).flows if f.law in group)
+        texts = (words.expression(written(fit, scheme.frame.rate(f))) for f in scheme.flows if f.law in group)
         what = (
             "every rate" if group >= set(_laws(fit)) else f"the rate in {' and '.join(dict.fromkeys(texts))}"
         )

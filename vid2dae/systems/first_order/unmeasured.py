@@ -16,7 +16,14 @@ from vid2dae.expr.terms import variable
 from vid2dae.expr.tree import Name, Number
 from vid2dae.series import Array
 from vid2dae.systems.first_order.flows import Flow, Frame, guessed, sampled, scheme_of, term
-from vid2dae.systems.first_order.laws import FAMILIES, MICHAELIS_MENTEN, Law, members, monomial
+from vid2dae.systems.first_order.laws import (
+    FAMILIES,
+    MICHAELIS_MENTEN,
+    SUBSTRATE_INHIBITION,
+    Law,
+    members,
+    monomial,
+)
 from vid2dae.systems.first_order.search import FIRST_MEMORY, unbroken
 
 # First guesses of its rate constant, per length of a run.
@@ -60,9 +67,9 @@ def widened(seed: Fit) -> Fit:
     scheme = scheme_of(seed)
     is_closed = all(flow.is_reaction for flow in scheme.flows)
     amount = {scheme.states[-1]: seed.path[:, -1].clip(0)}
-    # A baseline would only shift the state's fitted starts.
-    families = (family for family in FAMILIES if family.weight and "baseline" not in family.text)
-    laws = {law: CLOSE for family in families if is_closed for law in members(family, amount)}
+    laws = {
+        law: CLOSE for family in FAMILIES if family.weight and is_closed for law in members(family, amount)
+    }
     frame = replace(scheme.frame, laws={**scheme.frame.laws, **laws})
     return errors.reweighted(guessed(seed, (frozenset(scheme.flows), dict(seed.values)), frame))
 
@@ -102,10 +109,10 @@ def _precursors(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_S
         for k in np.array(_PACES) / elapsed.max():
             yield _Sketch(name, peaks[run] * np.exp(-k * elapsed), {_step(name, state): k, **sink})
         left = peaks[run] - x
-        for law in () if loss else members(MICHAELIS_MENTEN, {name: left}):
-            enzyme = Flow(law, ((name, -1), (state, 1)))
-            vmax = scheme_of(fit).frame.paces[state]
-            yield _Sketch(name, left, {enzyme: vmax}, inner={enzyme.inner("Km"): left.mean()})
+        for family in () if loss else (MICHAELIS_MENTEN, SUBSTRATE_INHIBITION):
+            for enzyme in (Flow(law, ((name, -1), (state, 1))) for law in members(family, {name: left})):
+                inner = dict.fromkeys(map(enzyme.inner, enzyme.law.grids), left.mean())
+                yield _Sketch(name, left, {enzyme: scheme_of(fit).frame.paces[state]}, inner=inner)
         if (x[starts] > 0).all():
             exposure = np.cumsum(x * np.diff(elapsed, prepend=0).clip(0))
             exposure -= exposure[starts][run]
