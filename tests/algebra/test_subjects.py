@@ -38,6 +38,7 @@ def test_wells_with_unequal_enzyme_give_the_typical_law_and_their_spread(tmp_pat
     assert {name: q.value for name, q in figures.items()} == approx(
         {"Vmax": 2, "Km": 3, "spread between runs": 15}, rel=0.08
     )
+    assert model.alternatives[0].score < 20  # such as Hill's law with a number near 1
     # Six wells fix their mean to 15% over the root of six, however clean each is.
     assert figures["Vmax"].stderr == approx(2 * 0.15 / np.sqrt(6), rel=0.3)
     model.save(tmp_path / "model.json")
@@ -60,3 +61,19 @@ def test_inhibition_in_the_fullest_wells_is_not_taken_for_their_own_pace(flow):
         flow(lambda s: [-s / (1 + s + s**2 / 8)], "S", [[16], [8], [4], [2]], 30, 15, 0.01)
     )
     assert [quantity.name for quantity in model.quantities] == ["Vmax", "Km", "Ki"]
+
+
+def test_runs_that_wander_get_no_law_however_they_may_differ():
+    rng, t = np.random.default_rng(0), np.linspace(0, 10, 30)
+    curves = (np.exp(0.5 * np.sin(pace * t + rng.uniform(0, 6))) for pace in (0.9, 1.3, 1.9))
+    model = vid2dae.discover(measured(t, curves), system="generic")
+    assert (model.status, model.quantities) == ("none", ())
+
+
+def test_tanks_that_drain_unequally_under_one_measured_feed():
+    t = np.linspace(0, 20, 50)
+    # The steady response of x' = 1 + sin(t) - k x.
+    table = measured(t, (1 / k + (k * np.sin(t) - np.cos(t)) / (1 + k**2) for k in FACTORS / 2))
+    model = vid2dae.discover(table.assign(feed=1 + np.sin(table.t)), inputs="feed", system="generic")
+    found = {term.term: term.value for term in model.dynamics[0].terms}
+    assert (model.status, found) == ("ok", approx({"feed": 1, "x": -0.5}, rel=0.02))

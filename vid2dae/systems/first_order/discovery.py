@@ -172,6 +172,8 @@ class _Inquiry:
         series, best = outcome.record.series, fuller
         if series.run_count < ENOUGH_RUNS or len(series.names) > FEW or _is_plain(outcome):
             return best
+        if outcome.is_ok and not is_unbroken(outcome.fit):  # chaos, which no run's own constants would tame
+            return best
         progress.step("Trying runs that differ somewhat")
         for start in dict.fromkeys([outcome, fuller]):
             if (start.is_hopeless and fuller.follows) or not (fit := subjects.differing(start.fit)):

@@ -202,6 +202,8 @@ class Frame:
         if flow.is_reaction:
             extra = sum(abs(count) for _, count in flow.change) - max(len(law.variables), 1) - 1
             return float("inf"), base + 2 * log(len(self.amounts) - 1) + _PARTICLE * max(extra, 0)
+        # Nothing checks an unmeasured state, so others could steer it into any function of time.
+        base += SURPRISE * (state not in self.base.observed and law.variables != (state,))
         if state not in self.amounts:
             return _FLOW, _FLOW
         drains = (state not in self._reactants(law)) * (1 if law.variables else 0.5)

@@ -187,7 +187,11 @@ class Screen:
         own = np.vstack([part.reshape(-1, part.shape[2]) for part in (linear.seen, linear.pushed)])
         columns = np.hstack([linear.left_by(pushes.reshape(len(pushes), size, -1)), own[:, -1:]])
         if always := [j for j, name in enumerate(fit.system.free) if name in self._frame.base.parameters]:
-            columns = _without(columns.T, own[:, always].T).T
+            # Without their priors, the runs' factors could stand in for a flow's own constant.
+            beliefs = np.diag(fit.beliefs())[always]
+            held = np.zeros((len(always), columns.shape[1]))
+            held[:, -1] = beliefs @ fit.estimates
+            columns = _without(np.vstack([columns, held]).T, np.vstack([own[:, :-1], beliefs])[:, always].T).T
         root = _root(columns)
         self._responses, self._rest = (
             root[:-1, :-1].reshape(len(root) - 1, size, -1),

@@ -15,7 +15,7 @@ import numpy as np
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit, inverse
 from vid2dae.engine.samples import Mesh
-from vid2dae.engine.score import CLOSE, Ranked, is_unbroken, rank
+from vid2dae.engine.score import CLOSE, Ranked, contest, is_unbroken, rank
 from vid2dae.engine.solver import simulated, solve
 from vid2dae.engine.system import Parameter
 from vid2dae.engine.verdict import Verdict
@@ -23,9 +23,9 @@ from vid2dae.expr.notation import Notation
 from vid2dae.expr.tree import Name, call, total
 from vid2dae.model.parts import Quantity
 from vid2dae.series import Array
-from vid2dae.systems.first_order.flows import guessed, scheme_of
+from vid2dae.systems.first_order.flows import guessed, scheme_of, term
 from vid2dae.systems.first_order.laws import Law
-from vid2dae.systems.first_order.search import FIRST_MEMORY, LONG, is_near, search
+from vid2dae.systems.first_order.search import FIRST_MEMORY, LONG, is_near, search, unbroken
 from vid2dae.systems.recording import written
 
 # The spread that is first assumed, and the widest. Runs that differ by more are not of one kind.
@@ -41,33 +41,51 @@ Spreads: TypeAlias = Mapping[Group, float]
 def differing(fit: Fit) -> Fit | None:
     """The best flows if runs differ, in all their rates together or in some of them apart.
 
-    The flows are sought anew, since some may only have stood in for those differences. None if the runs
+    Flows are also sought anew, since some may only have stood in for those differences. None if the runs
     are too many, or too unlike to be of one kind, or if no law is near even so.
     """
-    room = _MOST_FACTORS // fit.samples.series.run_count
     offered = frozenset([*scheme_of(fit).frame.laws, *_laws(fit)])
-    if not room or _WIDEST in _spreads(_tuned(fit, {offered: _USUAL})).values():
+    together = {offered: _USUAL}
+    if fit.samples.series.run_count > _MOST_FACTORS or _WIDEST in _spreads(_tuned(fit, together)).values():
         return None
-    first = _varied(fit, {offered: _USUAL})
-    fit = search(first if is_unbroken(fit) else replace(first, memory=FIRST_MEMORY), rivals=False)[0].fit
-    if not (is_unbroken(fit) and 0 < len(laws := _laws(fit)) < LONG + len(fit.system.states)):
+    # The new search begins with the linear terms, each of which may differ if there is room.
+    frame = scheme_of(fit).frame
+    linear = [law for law in frame.laws if law.degree == 1]
+    apart = {frozenset(o for o in offered if o.variables[:1] == law.variables): _USUAL for law in linear}
+    plain = frozenset(term(law, state) for law in linear for state in fit.system.states)
+    first = replace(
+        guessed(fit, (plain, dict.fromkeys((flow.name for flow in plain), 0.0))), memory=FIRST_MEMORY
+    )
+    is_roomy = len(apart) * fit.samples.series.run_count <= _MOST_FACTORS
+    first = solve(first, refine=False) if fit.system.states == tuple(fit.system.observed) else fit
+    anew = search(_varied(first, apart if is_roomy else together), rivals=False)[0].fit
+    starts = {scheme_of(each).flows: each for each in (fit, anew)}.values()
+    fits = [
+        _grouped(each, offered) for each in starts if 0 < len(_laws(each)) < LONG + len(each.system.states)
+    ]
+    if not (fits := [each for each in fits if np.isfinite(each.linear.chi_square) and is_near(each)]):
         return None
+    fits = [_tuned(errors.reweighted(each), _spreads(each)) for each in fits]
+    best = fits[contest(fits)[0][0]]
+    return None if _WIDEST in _spreads(best).values() else best
+
+
+def _grouped(fit: Fit, offered: Group) -> Fit:
+    """With one factor on all the rates, or with factors on as many single laws as earn them."""
+    laws, room = _laws(fit), _MOST_FACTORS // fit.samples.series.run_count
     # A law that might take the place of one must have its factors too, or it would be no fair rival.
     others = offered - set(laws)
     groups = [
         frozenset([law, *(o for o in others if set(o.variables) == set(law.variables))]) for law in laws
     ]
-    best, chosen = _tuned(fit, _spreads(fit)), dict[Group, float]()
+    best, chosen = _tuned(fit if is_unbroken(fit) else unbroken(fit), {offered: _USUAL}), dict[Group, float]()
     for _ in range(min(len(laws), room) if len(laws) > 1 else 0):
         wider = (_tuned(best, {**chosen, group: _USUAL}) for group in groups if group not in chosen)
         leader = rank(wider)[0].fit
         if (ahead := rank([best, leader])[0].fit) is best and chosen:
             break
         best, chosen = ahead, _spreads(leader)
-    if not is_near(best):
-        return None
-    best = _tuned(errors.reweighted(best), _spreads(best))
-    return None if _WIDEST in _spreads(best).values() else best
+    return best
 
 
 def typical(verdict: Verdict) -> Verdict:
@@ -161,7 +179,7 @@ def _tuned(fit: Fit, spreads: Spreads) -> Fit:
         if not np.isfinite(fit.linear.chi_square):
             return fit
         doubts = np.diag(inverse((fit.linear.gram + fit.linear.belief)[:-1, :-1])) * fit.samples.inflation
-        spreads = {group: _likeliest(fit, group, doubts) for group in spreads}
+        spreads = {group: _likeliest(fit, group, doubts) for group in _spreads(fit)}
     return solve(_varied(fit, spreads), refine=False)
 
 
