@@ -94,8 +94,8 @@ def test_buses_alone_give_the_network_and_no_false_generator(record):
     assert impedances(model) == pytest.approx(IMPEDANCES, rel=0.02)
 
 
-def test_other_conventions_for_a_terminal_and_for_q_are_understood(record):
-    table = metered(record)[225:]  # from the last step before the fault
+def test_other_conventions_for_a_terminal_and_for_q_are_understood():
+    table = metered(ieee(4, ac=True).simulate(kicks=4, size=0.2, snr=75, interval=0.8, rate=50))
     model = discover(table.assign(**-table.filter(like="Q_")), frequency=60)
     assert impedances(model) == pytest.approx(IMPEDANCES | STATORS, rel=0.02)
     assert "given without the generator's" in str(model.notes) and "Q here is its negative" in str(

@@ -124,10 +124,10 @@ def test_a_miscalibrated_meter_gives_the_lines_but_not_ok(kicked, four_bus):
 
 
 def test_a_case_shows_the_missing_and_extra_lines(case_file):
-    table = read_matpower(case_file).simulate(kicks=4, snr=40, interval=1)
+    table = read_matpower(case_file).simulate(kicks=2, snr=40, interval=1)
     case_file.write_text(case_file.read_text().replace("20 35 0    0.1", "20 99 0    0.1"))
     assert any("Missing: none. Extra: 20–35." in note for note in discover(table, case=case_file).notes)
-    table = read_matpower(case_file).simulate(kicks=4, snr=40, interval=1)
+    table = read_matpower(case_file).simulate(kicks=2, snr=40, interval=1)
     case_file.write_text(case_file.read_text().replace("20 99", "20 35"))
     assert any("Missing: 20–35. Extra: none." in note for note in discover(table, case=case_file).notes)
 
@@ -139,7 +139,7 @@ def test_options_of_other_systems_are_refused(kicked):
 
 def test_a_node_that_injects_nothing_has_no_constant_in_its_equation():
     grid = ieee(9)
-    model = discover(grid.simulate(kicks=4, snr=40, seed=0))
+    model = discover(grid.simulate(kicks=3, snr=40, interval=1))
     has_constant = [any(term.term == "1" for term in equation.terms) for equation in model.dynamics]
     assert has_constant == list(np.abs(grid.injected) > 1e-9)
 

@@ -100,7 +100,8 @@ def _passive(voltage: Phasor, current: Phasor, noise: Array) -> tuple[Mask, Phas
         current + loads * voltage,
         np.linalg.svd(np.hstack([voltage.real, voltage.imag]), False)[0],
     )
-    passive = loads.real * np.abs(voltage).mean(axis=0) > -SIGNIFICANCE * np.sqrt(variance)  # a source is not
+    # A source is never passive, however steady it seems.
+    passive = loads.real * np.abs(voltage).mean(axis=0) > -SIGNIFICANCE * np.sqrt(variance)
     for part in (change, turning[:, :count].T @ change):
         passive &= np.mean(np.abs(part) ** 2, axis=0) < by_chance(len(part), count) * variance
     return passive, loads * passive
