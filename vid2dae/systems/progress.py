@@ -1,7 +1,7 @@
 """One line on standard error that says what a long search is doing."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -10,6 +10,8 @@ from typing import Any
 _DELAY = 1.5
 
 _line: ContextVar[Any] = ContextVar("line", default=None)
+# Told each step too, by a caller that shows progress in its own way.
+step_listener: ContextVar[Callable[[str], None] | None] = ContextVar("step_listener", default=None)
 
 
 @contextmanager
@@ -30,6 +32,8 @@ def showing(wanted: bool) -> Iterator[None]:
 
 
 def step(text: str) -> None:
+    if listener := step_listener.get():
+        listener(text)
     if (line := _line.get()) is not None:
         line.set_description_str(text, refresh=False)
         line.update()

@@ -7,8 +7,9 @@ import queue
 import sys
 import threading
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Generator
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,6 +20,11 @@ from vid2dae.video.geometry import Image
 MOST_PIXELS = 36_000_000
 # Frames decoded ahead: enough to ride out one slow frame, at little memory.
 _AHEAD = 3
+
+# Takes the place of the progress bar: it is told the label, the frames done and the frames expected.
+frame_listener: ContextVar[Callable[[str, int, int], None] | None] = ContextVar(
+    "frame_listener", default=None
+)
 
 
 @dataclass(frozen=True)
@@ -105,16 +111,22 @@ class Clip(ABC):
 
 def counted(frames: Generator[Frame], label: str, expected: int) -> Generator[Frame]:
     """The same frames, with a bar on standard error that is cleared at the end."""
+    with closing(frames), _counter(label, expected) as count:
+        first = None
+        for frame in frames:
+            first = frame.index if first is None else first
+            count(frame.index - first + 1)
+            yield frame
+
+
+@contextmanager
+def _counter(label: str, expected: int) -> Iterator[Callable[[int], object]]:
+    if listener := frame_listener.get():
+        yield lambda done: listener(label, done, expected)
+        return
     from tqdm import tqdm
 
     # A log file would fill with redrawn bars; a notebook is no terminal, but does redraw.
     hidden = not sys.stderr.isatty() and "ipykernel" not in sys.modules
-    with (
-        closing(frames),
-        tqdm(desc=label, total=expected or None, unit=" frames", leave=False, disable=hidden) as bar,
-    ):
-        first = None
-        for frame in frames:
-            first = frame.index if first is None else first
-            bar.update(frame.index - first + 1 - bar.n)
-            yield frame
+    with tqdm(desc=label, total=expected or None, unit=" frames", leave=False, disable=hidden) as bar:
+        yield lambda done: bar.update(done - bar.n)
