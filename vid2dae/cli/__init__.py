@@ -12,6 +12,7 @@ from vid2dae._version import __version__
 from vid2dae.cli.discover import discover
 from vid2dae.cli.examples import example
 from vid2dae.cli.fit import fit
+from vid2dae.cli.lab import lab
 from vid2dae.cli.shared import Exit, command_line, explain, note, warn
 from vid2dae.cli.simulate import simulate
 from vid2dae.cli.track import track
@@ -74,7 +75,7 @@ def _show_our_warnings_plainly() -> None:
 @click.group(
     "vid2dae",
     cls=_Program,
-    commands=[discover, fit, track, simulate, example],
+    commands=[discover, fit, track, lab, simulate, example],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 @click.version_option(__version__, message="vid2dae %(version)s")
