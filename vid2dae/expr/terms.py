@@ -153,7 +153,7 @@ class Term:
         return np.ones(np.shape(next(iter(values.values())))) if product is None else product
 
     def derivative(self, name: str) -> Combination:
-        """The partial derivative by one variable, by the product rule."""
+        """The partial derivative by the variable `name`, by the product rule."""
         return [
             (power * weight, self / Term.of(factor) * inner)
             for factor, power in self.powers
@@ -164,6 +164,7 @@ class Term:
         return product(factor.tree() ** power for factor, power in self.powers)
 
     def divides(self, other: Term) -> bool:
+        """Whether `other` holds every factor of this term."""
         available = dict(other.powers)
         return all(available.get(factor, 0) >= power for factor, power in self.powers)
 
@@ -190,14 +191,17 @@ ONE = Term()
 
 
 def variable(name: str) -> Term:
+    """The column `name` itself."""
     return Term.of(Variable(name))
 
 
 def sin(angle: str, minus: str | None = None) -> Term:
+    """The sine of the column `angle` in radians, less the column `minus` if that is given."""
     return Term.of(Wave(angle, minus, is_sine=True))
 
 
 def cos(angle: str, minus: str | None = None) -> Term:
+    """The cosine of the column `angle` in radians, less the column `minus` if that is given."""
     return Term.of(Wave(angle, minus, is_sine=False))
 
 

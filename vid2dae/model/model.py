@@ -22,15 +22,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Model(Contents):
-    """Constraints, coordinates and differential equations, with how far they can be trusted."""
+    """Constraints, coordinates and differential equations, with how far they can be trusted.
+
+    `discover`, `fit` and `load` make one. Its attributes are the keys of the model file, which
+    docs/model-file.md lists. Check `status` before the rest.
+    """
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model file, replacing any file of that name."""
+        """Write the model file to `path`, replacing any file of that name."""
         file.write(self, Path(path), self._version())
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
-        """Read a model file. Its expressions are checked as text; nothing in it is run."""
+        """Read the model file at `path`. Its expressions are checked as text; nothing in it is run."""
         try:
             model = file.read(cls, Path(path))
             model._check()
@@ -88,7 +92,10 @@ class Model(Contents):
         return [sympy.Eq(parse(left), parse(right), evaluate=False) for left, right in sides]
 
     def to_latex(self, *, reduced: bool = False) -> str:
-        """The equations with their standard errors, as an `aligned` environment for amsmath."""
+        """The equations with their standard errors, as an `aligned` environment for amsmath.
+
+        With `reduced`, the algebraic variables are eliminated from the dynamics.
+        """
         notation = latex.Latex(self.variables, self.labels)
         if reduced:
             return latex.aligned(

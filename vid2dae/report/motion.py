@@ -51,8 +51,11 @@ def plot_fit(
 ) -> Axes:
     """Data (dots) and simulation (lines) against time.
 
-    `name` is a variable or a coordinate, by default the first that has an equation. `run` picks
-    one run, counted from 0.
+    Args:
+        model: as `discover` or `fit` returned it, with its data.
+        name: a variable or a coordinate; by default the first that has an equation.
+        run: one run, counted from 0; by default all.
+        ax: the axes to draw on and return; by default a new figure's.
     """
     trace, ax = trace_of(model, name, run), given_or_new(ax)
     _compare(ax, trace, (trace.t, trace.measured), (trace.t, trace.simulated))
@@ -63,7 +66,14 @@ def plot_fit(
 def plot_residuals(
     model: Model, name: str | None = None, *, run: int | None = None, ax: Axes | None = None
 ) -> Axes:
-    """Data minus simulation against time; a pattern here is something that the model misses."""
+    """Data minus simulation against time; a pattern here is something that the model misses.
+
+    Args:
+        model: as `discover` or `fit` returned it, with its data.
+        name: a variable or a coordinate; by default the first that has an equation.
+        run: one run, counted from 0; by default all.
+        ax: the axes to draw on and return; by default a new figure's.
+    """
     trace = trace_of(model, name, run)
     if np.isnan(trace.simulated).all():
         raise InputError(f"the model has no simulation of {trace.name}, so there are no residuals")
@@ -82,7 +92,14 @@ def plot_phase(
     run: int | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The phase portrait: `y` against `x`, by default a coordinate's velocity against the coordinate."""
+    """The phase portrait.
+
+    Args:
+        model: as `discover` or `fit` returned it, with its data.
+        x, y: the variables on the two axes; by default a coordinate and its velocity.
+        run: one run, counted from 0; by default all.
+        ax: the axes to draw on and return; by default a new figure's.
+    """
     across = trace_of(model, x, run)
     up, ax = trace_of(model, y or _partner(model, across.name), run), given_or_new(ax)
     measured, simulated = across.measured, across.simulated

@@ -21,7 +21,10 @@ MOST_PAIR_VISITS = 20_000_000
 
 
 def plot_network(model: Model, *, ax: Axes | None = None) -> Axes:
-    """The lines that were found, wider where stronger, between generators and other nodes."""
+    """The lines that were found, wider where stronger, between generators and other nodes.
+
+    It draws `model` on `ax`, or on a new figure, and returns the axes.
+    """
     from matplotlib.collections import LineCollection
 
     coupling, ax = model.coupling_matrix(), given_or_new(ax)

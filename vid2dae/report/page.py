@@ -17,7 +17,7 @@ MOST_OPEN_ROWS = 12
 
 
 def write_report(model: Model, path: str | os.PathLike[str]) -> None:
-    """Write a page with the model's equations, plots and warnings, which works offline and prints well.
+    """Write an HTML page to `path` with the `model`'s equations, plots and warnings. It works offline.
 
     A model loaded from its file has no data, so its page lacks the plots that need them.
     """

@@ -41,7 +41,10 @@ MOST_ZOOM_OUT = 2.0
 
 
 def plot_track(model: Model, *, ax: Axes | None = None) -> Axes:
-    """Each marker's track, the curves of the constraints, and the links at one moment."""
+    """Each marker's track, the curves of the constraints, and the links at one moment.
+
+    It draws `model` on `ax`, or on a new figure, and returns the axes.
+    """
     evidence, found = evidence_of(model), markers(model)
     if not found:
         raise InputError("the model's variables are not positions of markers, so there is no track to draw")

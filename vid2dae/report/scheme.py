@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 def plot_scheme(model: Model, *, ax: Axes | None = None) -> Axes:
-    """The species, joined by arrows through each numbered reaction. Unmeasured ones have a dashed box."""
+    """The species, joined by arrows through each numbered reaction. Unmeasured ones have a dashed box.
+
+    It draws `model` on `ax`, or on a new figure, and returns the axes.
+    """
     if not (reactions := scheme(model)):
         raise InputError("the model is not one of reactions, so it has no scheme to draw")
     ax, words = given_or_new(ax), Notation(model.variables, model.labels)

@@ -22,7 +22,10 @@ FLOOR = 1e-17
 
 
 def plot_spectrum(model: Model, *, ax: Axes | None = None) -> Axes:
-    """The library's singular values at the start and after each refinement."""
+    """The library's singular values at the start and after each refinement.
+
+    It draws `model` on `ax`, or on a new figure, and returns the axes.
+    """
     from matplotlib import colormaps
 
     names, ax = _step_names(model), given_or_new(ax)
@@ -38,7 +41,10 @@ def plot_spectrum(model: Model, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_condition(model: Model, *, ax: Axes | None = None) -> Axes:
-    """The library's condition number at the start and after each refinement."""
+    """The library's condition number at the start and after each refinement.
+
+    It draws `model` on `ax`, or on a new figure, and returns the axes.
+    """
     names, ax = _step_names(model), given_or_new(ax)
     conditions = np.minimum([step.condition for step in model.refinements], 1 / FLOOR)
     ax.semilogy(conditions, "o-", color=BLUE, markersize=4, linewidth=1)
