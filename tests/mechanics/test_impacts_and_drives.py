@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
+import vid2dae
+
 
 def bounced(acceleration, start, walls, restitution, seconds):
     """Times at 60 a second, and positions by small steps. Each wall is an axis, a level and its free side."""
@@ -76,3 +78,17 @@ def test_a_bob_on_a_spring_reports_its_energy(lab):
     t, (x, y) = lab.solve(lambda q, v: [0, 5000] - 100 * (1 - 300 / np.hypot(*q)) * q, [150, 360, 0, 0], 6)
     energy = 50 * 390**2 - 100 * 300 * 390 - 5000 * 360
     assert lab.figure(lab.discover(lab.table(t, x=x, y=y)), "energy").value == approx(energy, rel=0.02)
+
+
+def test_a_bounce_in_the_last_frames_is_found_with_the_others(lab):
+    t, (x, y) = bounced(lambda q: np.array([0, 3000]), [0, -500, 150, 0], [(1, 0, -1)], 0.88, 2.6)
+    model = lab.discover(lab.table(t[::2], 0.3, x=x[::2], y=y[::2]))
+    assert lab.figure(model, "restitution").value == approx(0.88, abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::vid2dae.Vid2daeWarning")
+def test_a_throw_that_is_not_established_is_not_passed_off_as_a_first_order_law(lab):
+    t = np.arange(12) / 30
+    model = vid2dae.discover(lab.table(t, 2.5, x=300 * t, y=900 * t**2))
+    assert (model.system, model.status) == ("mechanics", "partial")
+    assert lab.figure(model, "acceleration").value == approx(1800, rel=0.3)

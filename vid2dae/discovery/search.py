@@ -71,10 +71,12 @@ def _discovered(inputs: Measured, request: Request) -> Model:
     stated = request.stated_system()
     system = stated or systems.recognise(inputs.series, options)
     model = _discover(system, inputs.series, replace(options, pivots=seen.pivots) if seen else options)
+    # One stroke under a steady pull always obeys some first-order law too, which says nothing of the next.
+    is_stroke = any(quantity.name == "acceleration" for quantity in model.quantities)
     if (
         system == "mechanics"
         and model.status != "ok"
-        and not (stated or inputs.tracks or is_random_walk(inputs.series))
+        and not (is_stroke or stated or inputs.tracks or is_random_walk(inputs.series))
     ):
         with suppress(InputError):  # a table's x and y may be predator and prey, and not a marker
             other = _discover("generic", inputs.series, options)

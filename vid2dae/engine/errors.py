@@ -186,9 +186,11 @@ def _wander(fit: Fit) -> Array:
         gram = np.sum(spread.mT @ (grams + cut.belief / stretches) @ spread, axis=0)
         doubt = inverse(gram[:-1, :-1])
         apart = np.append(-doubt @ gram[:-1, -1], 1)
-        if move @ whole @ move - apart @ gram @ apart > chance[j] * chdtri(stretches - 1, _BY_CHANCE):
+        if move @ whole @ move - apart @ gram @ apart > (
+            most := chance[j] * chdtri(stretches - 1, _BY_CHANCE)
+        ):
             weights = 1 / np.diag(doubt)[:stretches]
-            variances[j] = max(weights @ apart[:stretches] ** 2 - chance[j] * stretches, 0) / weights.sum()
+            variances[j] = max(weights @ apart[:stretches] ** 2 - most, 0) / weights.sum()
     return variances
 
 

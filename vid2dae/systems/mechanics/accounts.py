@@ -70,8 +70,10 @@ class Accountant:
         for labels in selections(self.series, group, thinned(own, moving)):
             is_new = all(np.mean((labels != other)[(labels >= 0) | (other >= 0)]) > 0.03 for other in tried)
             if np.count_nonzero(labels >= 0) >= SHORTEST_RUN and is_new:
-                tried.append(labels)
-                best = _better(best, study.account(moving, labels))
+                account = study.account(moving, labels)
+                # A few samples more or less change nothing, unless they are what kept every rig out.
+                tried += [labels] if account.verdict else []
+                best = _better(best, account)
             if (
                 best.predicts
                 and best.rig

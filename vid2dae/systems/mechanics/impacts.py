@@ -37,7 +37,8 @@ def kinks(series: TimeSeries) -> Mask:
         velocity = np.diff(series.values[run], axis=0) / steps[:, None]
         before, after = velocity[:-2], velocity[2:]
         jump = np.linalg.norm(after - before, axis=1)
-        usual = np.maximum(ndimage.median_filter(jump, SHORTEST_RUN), 2 * noise / np.median(steps))
+        nearby = ndimage.median_filter(jump, SHORTEST_RUN, mode="constant", cval=np.median(jump))
+        usual = np.maximum(nearby, 2 * noise / np.median(steps))
         turns = (np.sum(before * (after - before), axis=1) < 0) & (
             np.sum(after * (after - before), axis=1) > 0
         )
