@@ -26,7 +26,8 @@ MAY_IMPORT = {
     "systems": {"expr", "prepare", "sodas", "engine", "model"},
     "report": {"expr", "model"},
     "discovery": {"video", "tables", "expr", "prepare", "systems", "model"},
-    "cli": {"video", "tables", "expr", "systems", "model", "report", "discovery"},
+    "lab": {"video", "expr", "systems", "model", "report", "discovery"},
+    "cli": {"video", "tables", "expr", "systems", "model", "report", "discovery", "lab"},
     **{name: set() for name in COMMON},
 }
 HEAVY = {"pandas", "scipy", "sympy", "sklearn", "matplotlib", "joblib"}

@@ -79,7 +79,7 @@ def test_recovers_the_true_angle_from_a_camera_off_axis(lab):
     x, y = 1200 * np.sin(angle) * np.cos(yaw) / depth, 1200 * (np.cos(angle) - 0.5) / depth
     model = lab.discover(lab.table(t, 0.2, x=640 + x, y=360 + y))
     assert lab.terms(model) == DAMPED
-    assert model.constraints[0].link is None
+    assert model.constraints[0].link.anchor == approx((640, 160), abs=1)
     assert lab.figure(model, "amplitude").value == approx(np.degrees(0.9), rel=0.01)
     assert np.abs(model.simulate()["x"] - 640 - x).max() < 0.5
 

@@ -41,6 +41,7 @@ def test_the_string_tells_a_foreshortened_arc_from_a_shorter_arm(lab, filmed):
     model, _ = filmed(table, pivots=string_to(640, 100))
     assert lab.terms(model)["sin(theta)"] == approx(-14, rel=1e-3)
     assert lab.figure(model, "amplitude").value == approx(np.degrees(0.5), abs=0.5)
+    assert model.constraints[0].link.anchor == approx((640, 100), abs=9)  # three errors of the aim
 
 
 def test_a_misjudged_string_is_overruled_by_a_wide_arc(lab, filmed):

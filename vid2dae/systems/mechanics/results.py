@@ -17,7 +17,7 @@ from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.systems.assembly import Finding, assemble, written
 from vid2dae.systems.mechanics import curves, remarks
-from vid2dae.systems.mechanics.camera import DISTORTIONS
+from vid2dae.systems.mechanics.camera import DISTORTIONS, Camera
 from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, named
 from vid2dae.systems.mechanics.linkage import Linkage
 from vid2dae.systems.mechanics.markers import points
@@ -38,7 +38,9 @@ def model_of(
         verdict, rig = account.verdict, account.rig
         if rig and verdict and account.rows is not None and remarks.is_worth_showing(account):
             shown.append((rig, Finding(verdict, account.rows, partial(remarks.advice, rig))))
-            constraints += filter(None, (_constraint(j, verdict.fit) for j in (*rig.joints, *rig.riders)))
+            constraints += filter(
+                None, (_constraint(j, verdict.fit, rig.camera) for j in (*rig.joints, *rig.riders))
+            )
             coordinates += _coordinates(rig, verdict.fit)
         else:
             constraints += _unexplained(account.group, linkage, cleaned, coordinates)
@@ -117,7 +119,9 @@ def _coordinates(rig: Rig, fit: Fit) -> Iterator[parts.Coordinate]:
                 yield parts.Coordinate(name, spell(written(fit, node)), text + corrected, stem == "theta")
 
 
-def _constraint(joint: Joint, fit: Fit | None, series: TimeSeries | None = None) -> parts.Constraint | None:
+def _constraint(
+    joint: Joint, fit: Fit | None, camera: Camera | None, series: TimeSeries | None = None
+) -> parts.Constraint | None:
     """The curve in the picture: as the fit has it, or as the linkage found it in `series`."""
     if joint.shape is None:
         return None
@@ -129,18 +133,18 @@ def _constraint(joint: Joint, fit: Fit | None, series: TimeSeries | None = None)
     seen = seen[is_complete(seen) & (True if fit else joint.shape.on)]
     is_distorted = bool(fit.system.chosen & {*DISTORTIONS, "parallax"}) if fit else any(joint.shape.squash)
     if isinstance(joint, Arm):
-        if is_distorted and joint.anchor:
-            geometry["length"] = float(np.median(np.hypot(*seen.T)))
-        elif is_distorted:
-            circle = curves.fit_circle(seen)
-            conic, distance = _conic(seen, x, y)
-            if circle.distance > max(2 * distance, 1e-3 * circle.parameters[2]) or not fit:
-                return parts.Constraint(spell(conic), distance=distance)
-            geometry |= zip(("x", "y", "length"), circle.parameters.tolist(), strict=True)
-        pivot, length = (geometry.get("x", 0.0), geometry.get("y", 0.0)), geometry["length"]
-        expr = (x - pivot[0]) ** 2 + (y - pivot[1]) ** 2 - length**2
+        pivot = geometry.get("x", 0.0), geometry.get("y", 0.0)
+        if is_distorted and fit and camera and not joint.anchor:
+            pivot = tuple(fit.along(camera.shown(list(map(as_node, pivot)), drifting=False))[0].tolist())
+        reach = np.hypot(*(seen - pivot).T)
+        length = float(np.median(reach)) if is_distorted else geometry["length"]
         link = parts.Link((joint.columns[0], joint.columns[1]), joint.anchor or pivot, length)
-        return parts.Constraint(spell(expr), distance=_rms(np.hypot(*(seen - pivot).T) - length), link=link)
+        expr, distance = (x - pivot[0]) ** 2 + (y - pivot[1]) ** 2 - length**2, _rms(reach - length)
+        if is_distorted and not joint.anchor:  # a circle about any other point would name a false pivot
+            conic, off = _conic(seen, x, y)
+            if distance > max(2 * off, 1e-3 * length) or not fit:
+                return parts.Constraint(spell(conic), distance=off, link=link if fit else None)
+        return parts.Constraint(spell(expr), distance=distance, link=link)
     if isinstance(joint, Bead) and fit:
         ahead = np.exp(1j * geometry["heading"])
         across = (y - joint.origin[1]) * ahead.real - (x - joint.origin[0]) * ahead.imag
@@ -177,7 +181,7 @@ def _unexplained(
         yield guide.relation
         return
     for joint in named(group, [*series.names, *(q.name for q in coordinates)]):
-        if rule := _constraint(joint, None, series):
+        if rule := _constraint(joint, None, None, series):
             yield rule
             place = [joint.relative(axis, {name: Name(name) for name in series.names}) for axis in range(2)]
             (node,) = joint.read(place)
