@@ -12,6 +12,7 @@ from vid2dae.model import Model
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import TimeSeries
+from vid2dae.systems import progress
 from vid2dae.systems.mechanics import cleaning
 from vid2dae.systems.mechanics.accounts import Accountant
 from vid2dae.systems.mechanics.joints import Arm
@@ -89,6 +90,7 @@ def _studied(
         return cleaned, Linkage(), [Account((), objection="nothing moves by more than its noise")]
     sensors = {name: cleaning.rezeroed(moving.run, moving[name]) for name in find_markers(moving)[1]}
     moving = moving.with_columns(moving.columns | sensors)
+    progress.step("Looking for constraints")
     linkage = find_linkage(moving, options)
     return (
         cleaned,

@@ -16,6 +16,7 @@ from vid2dae.engine.verdict import LOST, NEAR, Fault, Verdict, judge
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Indices, Mask, TimeSeries
+from vid2dae.systems import progress
 from vid2dae.systems.mechanics import offers, starts
 from vid2dae.systems.mechanics.camera import DISTORTIONS
 from vid2dae.systems.mechanics.forces import FRICTIONS
@@ -104,6 +105,7 @@ class Study:
             fit = replace(fit, system=replace(fit.system, events=tuple(wall.event for wall in walls)))
         share = share_of(own, moving, rows[is_complete(fit.samples.series.values)])
         rivals = sorted(ranking[1:], key=lambda entry: entry.behind)
+        progress.step("Predicting data that are left out of the fit")
         verdict = judge([Ranked(fit, 0.0), *rivals], near_for(share), rig.sought(fit))
         return Account(self.group, rig, verdict, rows, share, objection(rig, verdict, share), walls)
 
@@ -116,6 +118,7 @@ class Study:
         """
         entries: list[tuple[Rig, Ranked]] = []
         for rig in (rig for rig in self._offers(used, share) if not is_scrap(rig, used, share)):
+            progress.step(f"Fitting {'a swing' if rig.swings else 'a steady pull'} in {', '.join(rig.names)}")
             if entries:
                 leader = entries[0][1].fit
                 if miss_of(leader) < TIGHT and "steep view" not in leader.system.chosen:
