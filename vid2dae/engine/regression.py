@@ -11,7 +11,7 @@ from vid2dae.engine.samples import Mesh, Samples
 from vid2dae.engine.score import CLOSE
 from vid2dae.engine.smooth import smooth_misses
 from vid2dae.engine.system import System
-from vid2dae.engine.verdict import _BETTER, _DIFFERENT, NEAR, _rough, beyond_noise
+from vid2dae.engine.verdict import DIFFERENT, beyond_noise, is_predicted, lawless_miss, rough_variance
 from vid2dae.expr.tree import Name
 from vid2dae.prepare.noise import robust_spread
 from vid2dae.series import Array, Indices, Mask
@@ -78,7 +78,7 @@ def margin(claims: int) -> float:
 
 def is_sharp(values: Array, stderr: Array) -> Mask:
     """Which of these positive constants the data fix well enough."""
-    return stderr < _DIFFERENT * values
+    return stderr < DIFFERENT * values
 
 
 def hidden_quarters(run: Indices) -> Mask:
@@ -95,11 +95,10 @@ def held_out(samples: Samples, predicted: Array, hidden: Mask) -> tuple[bool, fl
     )
     fit = Fit(given, samples, Mesh.of(samples), np.zeros((len(samples), 0)), {}, np.zeros(0), np.inf)
     smooth, noise = smooth_misses(samples, samples.longest)
-    rough = _rough(fit, samples.weight**2)
-    lawless = np.sqrt(samples.by_body(smooth - np.minimum(noise, rough)).clip(0)) / samples.spread
+    rough = rough_variance(fit, samples.weight**2)
+    lawless = lawless_miss(samples, smooth, np.minimum(noise, rough))
     miss = beyond_noise(fit, np.where(hidden[:, None], fit.residual, np.nan), local=False)
     # Noise that lingers is not all rough, and is no miss either.
     lingering = samples.by_body(np.mean(samples.noise**2, axis=0) - rough)
     miss = np.sqrt((miss**2 - lingering.clip(0) / samples.spread**2).clip(0))
-    chance = 1 + 2 * np.sqrt(2 / max(hidden.sum(), 8))
-    return bool(np.all(miss <= np.hypot(chance * lawless.clip(max=1) / _BETTER, NEAR))), float(miss.max())
+    return is_predicted(miss, lawless, int(hidden.sum())), float(miss.max())

@@ -8,6 +8,7 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit, inverse
+from vid2dae.engine.samples import Samples
 from vid2dae.engine.score import CLOSE, Ranked, is_unbroken, price
 from vid2dae.engine.smooth import smooth_misses
 from vid2dae.engine.solver import simulated, solve
@@ -21,7 +22,7 @@ NEAR = 0.02
 # A simulation or a prediction that misses by this share of the spread has lost the data.
 LOST = 0.3
 # Two laws are quite different if their rates differ by this share, over the range of the data.
-_DIFFERENT = 0.15
+DIFFERENT = 0.15
 # A lab has no use for a figure with a larger relative error.
 _ROUGHEST = 0.06
 
@@ -109,9 +110,9 @@ def judge(ranking: Sequence[Ranked], near: float = NEAR, sought: Node | None = N
         verdict = replace(verdict, miss=miss, held_out=held_out, replay=replay, restarts=restarts)
         if not predicts:
             return replace(verdict, fault=Fault.MISSES)
-        if any(rival.behind < CLOSE and difference(fit, rival.fit) > _DIFFERENT for rival in ranking[1:]):
+        if any(rival.behind < CLOSE and difference(fit, rival.fit) > DIFFERENT for rival in ranking[1:]):
             return replace(verdict, fault=Fault.RIVALLED)
-        if not (doubt := _doubt(fit)) < _DIFFERENT:
+        if not (doubt := _doubt(fit)) < DIFFERENT:
             return replace(verdict, fault=Fault.VAGUE, miss=doubt)
         value, error = errors.stderr(fit, verdict.covariance, sought) if sought else (1.0, 0.0)
         if not error <= _ROUGHEST * abs(value):
@@ -131,9 +132,22 @@ def beyond_noise(fit: Fit, residual: Array, noise: Array | None = None, local: b
         shares = np.nan_to_num(residual**2 * weight / (squares * weight.sum(axis=0)).clip(1e-300))
         count = np.minimum(known.sum(axis=0), 3 / np.sum(shares**2, axis=0).clip(1e-300))
         chance = 1 + 4 * fitted + 2.5 * np.sqrt(2 / count.clip(1))
-        rough = _rough(fit, weights) if noise is None else np.minimum(_rough(fit, weights), noise)
+        rough = (
+            rough_variance(fit, weights) if noise is None else np.minimum(rough_variance(fit, weights), noise)
+        )
         misses.append(np.sqrt(samples.by_body(squares - chance * rough).clip(0)) / samples.spread)
     return np.max(misses, axis=0)
+
+
+def lawless_miss(samples: Samples, smooth: Array, noise: Array) -> Array:
+    """(k,) the miss of a smooth curve beyond the noise, from both variances, as a share of the spread."""
+    return np.sqrt(samples.by_body(smooth - noise).clip(0)) / samples.spread
+
+
+def is_predicted(miss: Array, lawless: Array, hidden: Array | int, near: float = NEAR) -> bool:
+    """Whether a law's (k,) miss of so many `hidden` values is far less than a smooth curve's."""
+    chance = 1 + 2 * np.sqrt(2 / np.maximum(hidden, 8))  # both misses are estimates
+    return bool(np.all(miss <= np.hypot(chance * lawless.clip(max=1) / _BETTER, near)))
 
 
 def difference(fit: Fit, other: Fit) -> float:
@@ -175,7 +189,7 @@ def _local_weights(fit: Fit) -> Array:
     return weight if distrust is None else weight / distrust[:, None]
 
 
-def _rough(fit: Fit, weights: Array) -> Array:
+def rough_variance(fit: Fit, weights: Array) -> Array:
     """(k,) the variance of the part of the residual that does not carry over from sample to sample."""
     variances = []
     for column, weight in zip(fit.residual.T, weights.T, strict=True):
@@ -195,13 +209,11 @@ def _cross_validated(fit: Fit, near: float) -> tuple[bool, float, Array]:
     """
     samples = fit.samples
     lengths, span = np.bincount(samples.series.run)[samples.series.run], samples.longest
+    rough = rough_variance(fit, samples.weight**2)
     results: list[tuple[bool, float, Array]] = []
     while span >= 8 or not results:
         smooth, noise = smooth_misses(samples, span)
-        lawless = (
-            np.sqrt(samples.by_body(smooth - np.minimum(noise, _rough(fit, samples.weight**2))).clip(0))
-            / samples.spread
-        )
+        lawless = lawless_miss(samples, smooth, np.minimum(noise, rough))
         if results and lawless.max() < LOST:
             break
         quarter = 4 * samples.place // np.minimum(lengths, span) % 4
@@ -210,8 +222,7 @@ def _cross_validated(fit: Fit, near: float) -> tuple[bool, float, Array]:
             refit = solve(replace(fit, samples=samples.without(hidden)), iterations=6, refine=False)
             held_out[hidden] = (samples.series.values - np.nan_to_num(refit.predicted))[hidden]
         miss = beyond_noise(fit, held_out, noise)
-        chance = 1 + 2 * np.sqrt(2 / np.isfinite(held_out).sum(axis=0).clip(8))  # both misses are estimates
-        if np.all(miss <= np.hypot(chance * lawless.clip(max=1) / _BETTER, near)):
+        if is_predicted(miss, lawless, np.isfinite(held_out).sum(axis=0), near):
             return True, float(miss.max()), held_out
         results.append((False, float(miss.max()), held_out))
         span //= 3

@@ -21,7 +21,7 @@ from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.systems.recording import parameters, with_drives, written
 
 # Runners-up that are shown at most, and how far behind all but the first may be.
-_MOST_RIVALS, _FARTHEST = 3, 2 * CLOSE
+MOST_RIVALS, _FARTHEST = 3, 2 * CLOSE
 
 
 def where_they_part(fit: Fit, rival: Fit) -> str:
@@ -147,7 +147,7 @@ def _alternatives(finding: Finding) -> Iterator[parts.Alternative]:
 
     seen = [winner := forms(finding.fit)]
     for rival in finding.verdict.ranking[1:]:
-        if len(seen) > _MOST_RIVALS or not rival.behind < (_FARTHEST if seen[1:] else np.inf):
+        if len(seen) > MOST_RIVALS or not rival.behind < (_FARTHEST if seen[1:] else np.inf):
             return
         if (form := forms(rival.fit)) not in seen:
             seen.append(form)

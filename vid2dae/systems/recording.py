@@ -11,7 +11,7 @@ from vid2dae.model import Model, drives, parts
 from vid2dae.series import Array, Indices
 
 # Numbers that are stored of the inputs and their times. More would pass the limit of a model file.
-_MOST_STORED = 2_000_000
+MOST_STORED = 2_000_000
 
 
 def written(fit: Fit, node: Node) -> Node:
@@ -31,7 +31,7 @@ def with_drives(model: Model, fits: Sequence[tuple[Fit, Indices]], runs: Sequenc
     Each fit comes with its rows of the whole series, and `runs` are the rows of each of the model's runs.
     """
     owners = {name: (fit, rows) for fit, rows in fits for name in _inputs(fit)}
-    stride = 1 + (len(owners) + 1) * sum(map(len, runs)) // _MOST_STORED
+    stride = 1 + (len(owners) + 1) * sum(map(len, runs)) // MOST_STORED
     recorded = []
     for run, own in zip(model.runs, runs, strict=True):
         kept, t, columns = np.union1d(own[::stride], own[-1:]), np.empty(0), {}

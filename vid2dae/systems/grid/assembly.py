@@ -18,7 +18,7 @@ from vid2dae.systems.grid.events import SHORTEST_RUN, moves, only
 from vid2dae.systems.grid.loads import Load
 from vid2dae.systems.grid.swing import Swing
 from vid2dae.systems.grid.wiring import Wiring
-from vid2dae.systems.recording import _MOST_STORED
+from vid2dae.systems.recording import MOST_STORED
 
 
 @dataclass
@@ -128,7 +128,7 @@ def _written(found: Findings, wiring: Wiring, settled: bool = False) -> tuple[Mo
         *(equations.load_law(name, load) for name, load in found.loads.items() if not found.inside),
         *found.held_voltages()[0],
     ]
-    stride = 1 + len(inputs) * len(series) // _MOST_STORED
+    stride = 1 + len(inputs) * len(series) // MOST_STORED
 
     def pieces(runs: Iterable[slice], settled: bool) -> Iterator[verdict.Piece]:
         for rows, initial in _starts(found, runs, settled):

@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from vid2dae.model.parts import Alternative, Coefficient, Constraint, Line, Quantity
-from vid2dae.systems.assembly import _MOST_RIVALS
+from vid2dae.systems.assembly import MOST_RIVALS
 from vid2dae.systems.grid.ac.machines import Stator
 from vid2dae.systems.grid.columns import listed
 from vid2dae.systems.grid.joint import Flow
@@ -138,7 +138,7 @@ def alternatives(wiring: Wiring) -> Iterator[Alternative]:
         ends = sorted(sorted((wiring.nodes[flow.i], wiring.nodes[flow.j])) for flow in flows)
         return listed([f"{a}–{b}" for a, b in ends], 6)
 
-    for k, rival in enumerate([rival for rival in wiring.rivals if rival.pruned][:_MOST_RIVALS]):
+    for k, rival in enumerate([rival for rival in wiring.rivals if rival.pruned][:MOST_RIVALS]):
         if k and not rival.is_close(len(wiring.nodes)):
             return
         ends = [wiring.nodes[end] for flow in sorted(rival.without | rival.added) for end in flow[:2]]
