@@ -9,7 +9,7 @@ from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import CLOSE, Ranked, rank, settle
 from vid2dae.engine.solver import solve
-from vid2dae.engine.verdict import LOST, beyond_noise, difference
+from vid2dae.engine.verdict import LOST, NEAR, beyond_noise, difference
 from vid2dae.expr.terms import ONE, variable
 from vid2dae.systems import progress
 from vid2dae.systems.first_order.flows import form, guessed, repriced, scheme_of, term
@@ -129,8 +129,13 @@ def _lengthened(fit: Fit) -> tuple[Fit, Lags]:
 
 
 def is_near(fit: Fit) -> bool:
-    """Whether what the fit leaves beyond the noise is small enough for a better law to be in reach."""
-    return bool(beyond_noise(fit, fit.residual).max() < LOST / 2)
+    """Whether what the fit leaves beyond the noise is small enough for a better law to be in reach.
+
+    Many states with many terms each come near any data, and are slow to search, so they must be much nearer.
+    """
+    scheme = scheme_of(fit)
+    is_heap = len(scheme.states) > FEW and len(scheme.flows) > 2 * len(scheme.states)
+    return bool(beyond_noise(fit, fit.residual).max() < (NEAR if is_heap else LOST / 2))
 
 
 def _solved(fit: Fit, is_likely: bool) -> Fit:
