@@ -123,3 +123,10 @@ def test_a_level_floor_seen_as_a_slope_does_not_speed_the_ball_up(lab):
     model = lab.discover(lab.table(t[seen], x=x[seen], y=y[seen]))
     assert lab.figure(model, "restitution").value == approx(0.87, abs=0.005)
     assert model.simulate(times=t[t >= model.runs[0].start]).x.iloc[-1] == approx(x[-1], abs=10)
+
+
+def test_the_error_bar_covers_a_pull_that_grows_as_a_tilt_would_make_it_seem_to(lab):
+    t = np.arange(24) / 25
+    model = lab.discover(lab.table(t, 0.1, x=200 * t + 240 * t**2 + 20 * t**3, y=0 * t))
+    acceleration = lab.figure(model, "acceleration")
+    assert acceleration.value == approx(480 + 60 * t[-1], abs=2 * acceleration.stderr)

@@ -82,12 +82,14 @@ def tidied(fit: Fit, split: bool) -> tuple[Fit, Mask]:
 def without_touches(fit: Fit) -> tuple[Fit, Mask]:
     """A settled flight without the end samples that a hand or a wall has touched; and the samples kept.
 
-    An end has so much leverage that the fit bends to it, so each is judged by a fit without it.
+    An end has so much leverage that the fit bends to it, so each is judged by a fit without it. A touch is
+    brief: what spoils more than a tenth of the samples is the camera or the law, and stays in.
     """
     kept = np.ones(len(fit.samples), bool)
     while True:
         plain = solve(replace(fit, samples=replace(fit.samples, noise=_even(fit))), refine=False)
-        for keep in _without_ends(plain)[:2]:
+        spare = max(len(kept) // 10, 1) - np.count_nonzero(~kept)
+        for keep in _without_ends(plain, spare)[:2] if spare > 0 else ():
             cut = solve(plain.on(keep), refine=False)
             gain = np.log(plain.linear.chi_square / plain.freedom * cut.freedom / cut.linear.chi_square)
             if gain * cut.freedom / fit.samples.inflation > _JOLT_PRICE + np.log(len(fit.samples)):
@@ -111,15 +113,15 @@ def with_local_trust(fit: Fit) -> Fit:
     return fit
 
 
-def _without_ends(fit: Fit) -> list[Mask]:
-    """For each end of each run, all rows but those there that fit worst; the most promising first."""
+def _without_ends(fit: Fit, most: int) -> list[Mask]:
+    """For each end of each run, all rows but at `most` so many there that fit worst; the best first."""
     misses = np.nansum((fit.residual * fit.samples.weight) ** 2, axis=1)
     seen = is_complete(fit.samples.series.values)
     usual, found = _OFF * np.median(misses[seen]), []
     for run in fit.samples.series.runs():
         rows = run.start + np.flatnonzero(seen[run])
         for edge in (rows, rows[::-1]) if len(rows) > SHORTEST_RUN else ():
-            excess = np.cumsum(misses[edge[: (len(rows) - SHORTEST_RUN) // 4 + 1]] - usual)
+            excess = np.cumsum(misses[edge[: min(most, len(rows) - SHORTEST_RUN)]] - usual)
             ends = edge[np.argmax(excess) + 1], edge[-1]
             keep = np.ones(len(seen), bool)
             keep[run], keep[min(ends) : max(ends) + 1] = False, True

@@ -22,7 +22,7 @@ from vid2dae.systems.mechanics.camera import DISTORTIONS
 from vid2dae.systems.mechanics.forces import FRICTIONS
 from vid2dae.systems.mechanics.free_motion import tidied, with_local_trust, without_touches
 from vid2dae.systems.mechanics.impacts import Wall, find_walls
-from vid2dae.systems.mechanics.joints import Bead, Free, Joint, String, coordinates, named
+from vid2dae.systems.mechanics.joints import Bead, Free, Joint, Polar, Slide, String, coordinates, named
 from vid2dae.systems.mechanics.linkage import Guide, Linkage, find_guide
 from vid2dae.systems.mechanics.rigs import Rig, rig_of
 from vid2dae.systems.mechanics.scraps import TIGHT, is_scrap, miss_of, near_for, objection
@@ -31,8 +31,9 @@ from vid2dae.systems.options import Options
 
 # The share of the motion by which a tracker may be off in any pattern.
 _BIAS = 4e-3
-# A bob that leaves its plane is missed by more than this share, if that matters.
-_STRAYS = 0.03
+# The least miss that leaves room for a rare rig: a bob out of its plane, or a bowl. Below it, their
+# freedoms only take up a lens that the plain arm cannot have.
+_ROOM: dict[type, float] = {String: 0.03, Bead: 2 * TIGHT}
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +98,7 @@ class Study:
             )
         (rig, winner), *others = entries
         ranking = self._with_rivals(rig, winner.fit) + [entry for _, entry in others]
+        ranking += _uneven_pull(rig, ranking[0].fit)
         if ranking[0].fit.system.chosen & DISTORTIONS:
             rig, ranking = _apart_from_columns(rig, ranking, self.series.names)
         fit = ranking[0].fit
@@ -140,7 +142,7 @@ class Study:
     def _challenger(self, rig: Rig, leader: Fit, rows: Indices) -> Fit | None:
         """Another rig on the leader's samples, unless it soon shows that it cannot do better."""
         miss = miss_of(leader)
-        if isinstance(rig.joints[0], String) and miss < _STRAYS:
+        if miss < _ROOM.get(type(rig.joints[0]), 0.0):
             return None
         fit = self._first_fit(rig, leader.samples.series, rows, 3 * miss)
         if not miss_of(fit) < min(max(miss, TIGHT) * (1 if rig.swings else 1.5), LOST):
@@ -245,6 +247,17 @@ def _apart_from_columns(rig: Rig, ranking: list[Ranked], taken: Sequence[str]) -
     return (replace(rig, joints=joints), renamed) if names else (rig, ranking)
 
 
+def _uneven_pull(rig: Rig, fit: Fit) -> list[Ranked]:
+    """On one pass along a line, a pull that changes on the way fits exactly as a tilt does.
+
+    Its mean is that of the fit without the tilt, which is therefore no further behind.
+    """
+    is_one_pass = not rig.swings and type(rig.joints[0]) is Slide and fit.mesh.run[-1] == 0
+    if not (is_one_pass and "tilt" in fit.system.chosen and rig.sought(fit)):
+        return []
+    return [Ranked(solve(fit.choosing(fit.system.chosen - {"tilt", "steep view"})), 0.0)]
+
+
 def _scatter(fit: Fit) -> float:
     """The whole residual as a share of the motion. On coarse samples, a lost fit's looks like noise."""
     return float(np.nan_to_num(np.max(errors.scatter(fit) / fit.samples.spread), nan=np.inf))
@@ -253,9 +266,9 @@ def _scatter(fit: Fit) -> float:
 def _is_excuse(rig: Rig, fit: Fit, miss: float) -> bool:
     """Whether a rare cause may only mimic a wandering swing, as it leaves much of the plain rig's `miss`.
 
-    A second angle can, and so can the shape of a bowl, or a drive near resonance.
+    A second coordinate can, and so can the shape of a bowl, or a drive near resonance.
     """
-    if isinstance(rig.joints[0], String | Bead):
+    if isinstance(rig.joints[0], String | Polar | Bead):
         return miss_of(fit) > max(NEAR, miss / 3)
     if "drive" not in fit.system.chosen or miss_of(fit) < TIGHT:
         return False
