@@ -23,7 +23,7 @@ T = TypeVar("T")
 CLOSE = 6.0
 # The factor by which the memory grows at each step, and its limits: in runs, and in samples, beyond
 # which rounding error in the banded solve passes for signal.
-_LENGTHEN, _UNBROKEN, _LONGEST = 6.0, 10.0, 3e4
+_LENGTHEN, UNBROKEN, LONGEST = 6.0, 10.0, 3e4
 # The price of each broken bound or rule. It is finite, so that a search can mend them one by one.
 _IMPOSSIBLE = 1e7
 # A longer memory no longer holds if the residual grows by this factor.
@@ -117,7 +117,7 @@ def settle(fit: Fit, allowed: float, choose: bool = True, longest: float = np.in
     fit = improved(solve(errors.reweighted(fit)))
     samples = fit.samples
     limit = _WORSE**2 * samples.by_body(errors.scatter(fit) ** 2) + (allowed * samples.spread) ** 2
-    longest = min(longest, _UNBROKEN * samples.longest, _LONGEST)
+    longest = min(longest, UNBROKEN * samples.longest, LONGEST)
     while fit.memory < longest:
         longer = solve(
             replace(fit, memory=longest if fit.memory * _LENGTHEN * 2 > longest else fit.memory * _LENGTHEN)
@@ -130,7 +130,7 @@ def settle(fit: Fit, allowed: float, choose: bool = True, longest: float = np.in
 
 def is_unbroken(fit: Fit) -> bool:
     """Whether the memory is so long that each run is one simulation."""
-    return fit.memory >= min(fit.samples.longest, _LONGEST)
+    return fit.memory >= min(fit.samples.longest, LONGEST)
 
 
 def _screen(fit: Fit) -> list[tuple[frozenset[str], float, Callable[[], Fit]]]:

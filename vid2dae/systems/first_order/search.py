@@ -7,7 +7,7 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
-from vid2dae.engine.score import CLOSE, Ranked, rank, settle
+from vid2dae.engine.score import CLOSE, LONGEST, UNBROKEN, Ranked, rank, settle
 from vid2dae.engine.solver import solve
 from vid2dae.engine.verdict import LOST, NEAR, beyond_noise, difference
 from vid2dae.expr.terms import ONE, variable
@@ -19,8 +19,8 @@ from vid2dae.systems.first_order.record import SHORT
 
 # The memory, in samples, of a first guess, and one at which the path stays with the data at any cost.
 FIRST_MEMORY, _SHORTEST = 3.0, 0.5
-# The next memory, at which most terms are told apart, and the last: in runs, and in samples at most.
-_SECOND_MEMORY, _UNBROKEN, _LONGEST = 18.0, 10.0, 3e4
+# The next memory, at which most terms are told apart.
+_SECOND_MEMORY = 18.0
 # Proposals that are fitted in each round, rounds at one memory, and runners-up that are fitted at the end.
 _TRIED, _ROUNDS, _RIVALS = 2, 3, 3
 # A proposal starts near its minimum, and one that is not there after this many steps is poor.
@@ -77,7 +77,7 @@ def unbroken(fit: Fit) -> Fit:
 
 
 def _longest(fit: Fit) -> float:
-    return min(_UNBROKEN * fit.samples.longest, _LONGEST)
+    return min(UNBROKEN * fit.samples.longest, LONGEST)
 
 
 def _afresh(fit: Fit) -> Fit:

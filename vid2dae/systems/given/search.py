@@ -8,7 +8,7 @@ import numpy as np
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit, inverse, inverted
 from vid2dae.engine.samples import Mesh, Samples
-from vid2dae.engine.score import CLOSE, Ranked, behind, is_unbroken, rank, settle
+from vid2dae.engine.score import CLOSE, LONGEST, Ranked, behind, is_unbroken, rank, settle
 from vid2dae.engine.solver import solve
 from vid2dae.engine.system import Parameter, System
 from vid2dae.engine.verdict import LOST, beyond_noise, difference
@@ -24,8 +24,8 @@ _DRAWS, _FITTED = 3, 6
 _WORSE, _FAR_WORSE = 2.0, 30.0
 # The cost that the rough steps of matching may add by themselves, where a state is unmeasured.
 _ROUGH = 0.02
-# The memory at which a fit begins, in rows of the sketch; and the longest that the fitter takes.
-_SHORT, _LONGEST = 5.0, 3e4
+# The memory at which a fit begins, in rows of the sketch.
+_SHORT = 5.0
 # Up to this many rows, fitting them all is as quick as fitting their sketch.
 _FEW = 400
 # A fit is good if it misses by no more than the noise and this share of the spread.
@@ -238,7 +238,7 @@ def _in_full(fit: Fit, samples: Samples) -> Fit:
     full = replace(
         samples, noise=np.hypot(samples.noise, errors.scatter(fit)), inputs={**samples.inputs, **roots}
     )
-    memory = min(fit.memory * len(samples) / len(few), _LONGEST)
+    memory = min(fit.memory * len(samples) / len(few), LONGEST)
     fit = solve(Fit(fit.system, full, Mesh.of(full), path, fit.values, fit.scale, memory).rescaled())
     return solve(errors.reweighted(fit)) if np.isfinite(fit.linear.chi_square) else fit
 
