@@ -101,7 +101,7 @@ class AlgebraicFinder:
         self.condition_gain = condition_gain
 
     def fit(self, X: TimeSeries | pd.DataFrame, y: None = None) -> Self:
-        """Find the relations in a table with a column `t`, and `run` if it has several."""
+        """Find the relations in a table `X` with a column `t`, and `run` if it has several. `y` is unused."""
         series = X if isinstance(X, TimeSeries) else TimeSeries.from_frame(X)
         self._check_options()
         library = self._initial_library(series)

@@ -70,7 +70,7 @@ class DynamicsFinder:
         self.smoothing = smoothing
 
     def fit(self, X: TimeSeries | pd.DataFrame, y: None = None) -> Self:
-        """Find the equations in a table with a column `t`, and `run` if it has several."""
+        """Find the equations in a table `X` with a column `t`, and `run` if it has several. `y` is unused."""
         if self.method not in ("auto", "paper"):
             raise InputError(f"method must be 'auto' or 'paper', not {self.method!r}")
         series = X if isinstance(X, TimeSeries) else TimeSeries.from_frame(X)

@@ -47,7 +47,7 @@ class DynamicsFinder(dynamics.DynamicsFinder, BaseEstimator):
     __doc__ = dynamics.DynamicsFinder.__doc__
 
     def score(self, X: Any, y: None = None) -> float:
-        """The equations' mean R² on a table, in weak form."""
+        """The equations' mean R² on a table `X`, in weak form. `y` is unused."""
         series = _series(X)
         forms, shares = dynamics.WeakForms(series, estimate_noise(series)), []
         for name, motion in self.equations_.items():

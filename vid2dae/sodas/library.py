@@ -18,7 +18,7 @@ MOST_TERMS = 1000
 
 
 def polynomials(names: Sequence[str], degree: int) -> list[Term]:
-    """The constant and every product of up to `degree` of the variables, lowest degree first."""
+    """The constant and every product of up to `degree` of the columns `names`, lowest degree first."""
     if degree < 0:
         raise InputError(f"the degree cannot be negative, and is {degree}")
     if (size := comb(len(names) + degree, degree)) > MOST_TERMS:
@@ -35,18 +35,18 @@ def polynomials(names: Sequence[str], degree: int) -> list[Term]:
 
 
 def trigonometric(angles: Iterable[str]) -> list[Term]:
-    """The sine and cosine of each angle."""
+    """The sine and cosine of each of the columns `angles`, in radians."""
     return [wave(angle) for angle in angles for wave in (sin, cos)]
 
 
 def couplings(angles: Sequence[str], *, around: str | None = None, cosines: bool = False) -> list[Term]:
-    """The sine (and cosine) of the difference of each pair of angles, or of `around` and each other."""
+    """The sine of each difference of two `angles`, or of `around` and each; with `cosines`, those too."""
     pairs = combinations(angles, 2) if around is None else ((around, b) for b in angles if b != around)
     return [wave(a, b) for a, b in pairs for wave in ((sin, cos) if cosines else (sin,))]
 
 
 def products(*libraries: Iterable[Term]) -> list[Term]:
-    """Every distinct product of one term from each library."""
+    """Every distinct product of one term from each of the `libraries`."""
     return list(dict.fromkeys(reduce(mul, factors, ONE) for factors in product(*libraries)))
 
 

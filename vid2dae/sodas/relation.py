@@ -100,10 +100,11 @@ class Relation:
         return list(zip(self.coefficients.tolist(), self.terms, strict=True))
 
     def evaluate(self, values: Values) -> Array:
+        """(samples,) how far it is from zero, given each column's `values` by name."""
         return evaluate_sum(self.combination, values)
 
     def gradient(self, values: Values, names: Sequence[str]) -> Array:
-        """The (samples, names) partial derivatives."""
+        """(samples, names) its partial derivatives by the columns `names`, at these `values`."""
         slopes = np.zeros((len(next(iter(values.values()))), len(names)))
         for weight, term in self.combination:
             for name in sorted(term.variables.intersection(names)):

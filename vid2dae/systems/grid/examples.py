@@ -100,7 +100,11 @@ _IEEE = {
 def ieee(buses: int, *, lossy: bool = False, frequency: float = 60.0, ac: bool = False) -> Grid | AcGrid:
     """The 4, 9 or 39-bus system. Its nodes are the generators, their terminals, then the other buses.
 
-    It is a grid of oscillators or, with `ac`, one of machines, lossy lines and algebraic loads.
+    Args:
+        buses: 4, 9 or 39.
+        lossy: whether the oscillators' lines have resistance.
+        frequency: the nominal frequency in Hz.
+        ac: machines, lossy lines and algebraic loads, in place of oscillators.
     """
     if buses not in _IEEE:
         raise InputError(f"there is no IEEE-{buses} example; choose 4, 9 or 39")
@@ -111,7 +115,10 @@ def ieee(buses: int, *, lossy: bool = False, frequency: float = 60.0, ac: bool =
 def random_grid(
     nodes: int, *, seed: int = 0, lossy: bool = False, frequency: float = 60.0, ac: bool = False
 ) -> Grid | AcGrid:
-    """A connected grid with lines between near neighbours on a plane, numbered like `ieee`."""
+    """A connected grid with lines between near neighbours on a plane, numbered like `ieee`.
+
+    It has so many `nodes`, which `seed` places. `lossy`, `frequency` and `ac` are as for `ieee`.
+    """
     if not 3 <= nodes <= MOST_NODES:
         raise InputError(f"a random grid has 3 to {MOST_NODES:,} nodes, not {nodes:,}")
     rng = np.random.default_rng(seed)

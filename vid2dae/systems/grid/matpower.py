@@ -35,7 +35,10 @@ _REFERENCE, _ISOLATED = 3, 4  # bus types
 def read_matpower(
     path: str | os.PathLike[str], *, lossy: bool = False, frequency: float = 60.0, ac: bool = False
 ) -> Grid | AcGrid:
-    """The grid of a MATPOWER `.m` file, with typical machines. Generators are numbered after the last bus."""
+    """The grid of the MATPOWER `.m` file at `path`, with typical machines.
+
+    Generators are numbered after the last bus. `lossy`, `frequency` and `ac` are as for `ieee`.
+    """
     return read_case(Path(path)).grid(generators_first=False, lossy=lossy, frequency=frequency, ac=ac)
 
 

@@ -38,7 +38,7 @@ class _Step(NamedTuple):
 
 
 def read_network(path: str | os.PathLike[str]) -> Network:
-    """The network in a text file of reactions, or in an SBML file (which needs the `sbml` extra)."""
+    """The network at `path`: a text file of reactions, or an SBML file (which needs the `sbml` extra)."""
     text = read_text(path, MOST_BYTES, "a reaction network")
     if re.match(r"\s*+<[?!a-zA-Z]", text):
         from vid2dae.systems.reactions.sbml import parse_sbml
