@@ -106,7 +106,7 @@ class Grid:
         return None
 
     def recovery_rate(self, phase: Array) -> float:
-        """How fast the slowest small disturbance of this `phase` of each node dies away; negative if it grows."""
+        """How fast the slowest small disturbance of each `phase` dies away; negative if it grows."""
         rates = np.linalg.eigvals(self._jacobian(phase).toarray())
         common_turn = np.argmin(np.abs(rates))
         return -float(np.delete(rates, common_turn).real.max())

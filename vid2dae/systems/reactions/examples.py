@@ -48,7 +48,7 @@ def example(
     duration: float | None = None,
     quasi_steady: bool = True,
 ) -> pd.DataFrame:
-    """Five runs of the network `name`: "crn1", "crn2" or "crn3". The options are those of `Network.simulate`."""
+    """Five runs of `name`: "crn1", "crn2" or "crn3". The options are those of `Network.simulate`."""
     if name not in NETWORKS:
         raise InputError(f"there is no network {name!r}; choose from {', '.join(NETWORKS)}")
     text, usual = NETWORKS[name]
