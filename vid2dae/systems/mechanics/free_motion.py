@@ -88,7 +88,7 @@ def without_touches(fit: Fit) -> tuple[Fit, Mask]:
     kept = np.ones(len(fit.samples), bool)
     while True:
         plain = solve(replace(fit, samples=replace(fit.samples, noise=_even(fit))), refine=False)
-        spare = max(len(kept) // 10, 1) - np.count_nonzero(~kept)
+        spare = max(len(kept) // 10, 1) - int(np.count_nonzero(~kept))
         for keep in _without_ends(plain, spare)[:2] if spare > 0 else ():
             cut = solve(plain.on(keep), refine=False)
             gain = np.log(plain.linear.chi_square / plain.freedom * cut.freedom / cut.linear.chi_square)
