@@ -240,3 +240,9 @@ def test_a_driven_spring_gives_its_own_frequency(lab, is_measured):
         if is_measured
         else lab.figure(model, "drive frequency").value == approx(4, rel=1e-3)
     )
+
+
+def test_a_term_that_is_a_sum_is_written_in_brackets(lab):
+    table, _ = lab.chain([1, 1], [1, 1], [1.5, 0.5], 4, order=[0, 1])
+    inertia = "(theta2_ddot*cos(theta1 - theta2) + theta2_dot**2*sin(theta1 - theta2))"
+    assert lab.terms(lab.discover(table))[inertia] == approx(-0.5, rel=0.01)

@@ -15,7 +15,7 @@ from vid2dae.engine.verdict import Verdict, parting
 from vid2dae.errors import InputError
 from vid2dae.expr import elimination
 from vid2dae.expr.notation import DERIVATIVES, Notation
-from vid2dae.expr.tree import Name, Node, factors, names_in, product, spell, summands
+from vid2dae.expr.tree import Name, Node, Sum, factors, names_in, product, spell, summands
 from vid2dae.model import Model, parts
 from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.systems.recording import parameters, with_drives, written
@@ -111,7 +111,11 @@ def coefficients(fit: Fit, node: Node, covariance: Array | None) -> tuple[parts.
         unknown = np.zeros((len(fit.estimates),) * 2)
         value, error = errors.stderr(fit, unknown if covariance is None else covariance, product(constant))
         if value or error:
-            listed.append(parts.Coefficient(spell(written(fit, rest)), value, error or None))
+            text = spell(shown := written(fit, rest))
+            # A program may write the value, a star and this text, so a sum keeps its brackets.
+            listed.append(
+                parts.Coefficient(f"({text})" if isinstance(shown, Sum) else text, value, error or None)
+            )
     return tuple(listed)
 
 
