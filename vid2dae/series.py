@@ -91,6 +91,10 @@ class TimeSeries:
             return None
         return stated.pop() if stated else ""
 
+    def places(self) -> Indices:
+        """Each row's position in its run."""
+        return np.arange(len(self)) - np.searchsorted(self.run, self.run)
+
     def runs(self) -> Iterator[slice]:
         """The rows of each run."""
         edges = [0, *(np.flatnonzero(np.diff(self.run)) + 1).tolist(), len(self)]

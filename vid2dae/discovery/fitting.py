@@ -56,8 +56,8 @@ def fitted(inputs: Measured, request: FitRequest, reading_options: Mapping[str, 
         )
     options = search_options(replace(request, known=(), algebraic=(), rename={}), series, driving)
     options = replace(options, algebraic=tuple(algebraic))
-    if len(inputs.tracks) == len(inputs.names) == 1:
-        options = replace(options, pivots=clues(inputs.tracks[0]).pivots)
+    if inputs.lone_track:
+        options = replace(options, pivots=clues(inputs.lone_track).pivots)
     if _is_framed(series, given, options, request, bool(inputs.tracks)):
         return _in_coordinates(series, given, options)
     if inputs.tracks and not request.stated_system() and given.states == set(series.names):

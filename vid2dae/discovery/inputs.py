@@ -28,6 +28,11 @@ class Inputs:
     warnings: tuple[str, ...]
     tracks: tuple[Track, ...]
 
+    @property
+    def lone_track(self) -> Track | None:
+        """The track, if the data are one video and nothing else."""
+        return self.tracks[0] if len(self.tracks) == len(self.names) == 1 else None
+
 
 def gather(data: Any, options: Mapping[str, Any], *, progress: bool = False) -> Inputs:
     """Track the videos and read the tables in `data`, with the options of `track` and `read`."""

@@ -50,8 +50,8 @@ def search(inputs: Measured, request: Request, reading_options: Mapping[str, Any
             model = fitted(inputs, request, reading_options)
         else:
             model = _discovered(inputs, request)
-    if len(inputs.tracks) == len(inputs.names) == 1:
-        model = with_stills(model, inputs.tracks[0])
+    if inputs.lone_track:
+        model = with_stills(model, inputs.lone_track)
     provenance = {
         "version": __version__,
         "inputs": list(inputs.names),
@@ -67,7 +67,7 @@ def search(inputs: Measured, request: Request, reading_options: Mapping[str, Any
 
 def _discovered(inputs: Measured, request: Request) -> Model:
     options = search_options(request, inputs.series, inputs.driving)
-    seen = clues(inputs.tracks[0]) if len(inputs.tracks) == len(inputs.names) == 1 else None
+    seen = clues(inputs.lone_track) if inputs.lone_track else None
     stated = request.stated_system()
     system = stated or systems.recognise(inputs.series, options)
     model = _discover(system, inputs.series, replace(options, pivots=seen.pivots) if seen else options)

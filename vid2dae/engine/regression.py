@@ -14,7 +14,7 @@ from vid2dae.engine.system import System
 from vid2dae.engine.verdict import DIFFERENT, beyond_noise, is_predicted, lawless_miss, rough_variance
 from vid2dae.expr.tree import Name
 from vid2dae.prepare.noise import robust_spread
-from vid2dae.series import Array, Indices, Mask
+from vid2dae.series import Array, Indices, Mask, TimeSeries
 
 # Noise that an instrument's filter has smoothed is forgotten within about this many samples.
 _FILTER = 16
@@ -81,9 +81,9 @@ def is_sharp(values: Array, stderr: Array) -> Mask:
     return stderr < DIFFERENT * values
 
 
-def hidden_quarters(run: Indices) -> Mask:
+def hidden_quarters(series: TimeSeries) -> Mask:
     """The rows to leave out of a fit and predict: the second and the last quarter of each run."""
-    return 4 * (np.arange(len(run)) - np.searchsorted(run, run)) // np.bincount(run)[run] % 2 == 1
+    return 4 * series.places() // np.bincount(series.run)[series.run] % 2 == 1
 
 
 def held_out(samples: Samples, predicted: Array, hidden: Mask) -> tuple[bool, float]:

@@ -44,7 +44,7 @@ class Samples:
     @cached_property
     def place(self) -> Indices:
         """Each row's position in its run."""
-        return np.arange(len(self)) - np.searchsorted(self.series.run, self.series.run)
+        return self.series.places()
 
     @cached_property
     def longest(self) -> int:

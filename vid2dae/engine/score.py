@@ -15,12 +15,10 @@ from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit, inverse
 from vid2dae.engine.solver import solve
 from vid2dae.series import Array
-from vid2dae.sodas.stepwise import Support, stepwise
+from vid2dae.sodas.stepwise import CLOSE, Support, stepwise
 
 T = TypeVar("T")
 
-# A hypothesis that is behind by less has odds of better than one to twenty.
-CLOSE = 6.0
 # The factor by which the memory grows at each step, and its limits: in runs, and in samples, beyond
 # which rounding error in the banded solve passes for signal.
 _LENGTHEN, UNBROKEN, LONGEST = 6.0, 10.0, 3e4

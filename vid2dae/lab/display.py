@@ -15,7 +15,7 @@ from vid2dae.model import Model
 from vid2dae.model.parts import Coordinate, Evidence
 from vid2dae.report.axes import axis_label, time_label
 from vid2dae.report.excerpt import MOST_PANELS, chosen_names
-from vid2dae.report.findings import GRID_VERDICT, VERDICTS, findings
+from vid2dae.report.findings import findings, verdict
 from vid2dae.report.mathml import MathMl
 from vid2dae.report.motion import plottable, trace_of
 from vid2dae.series import Array, TimeSeries
@@ -37,10 +37,9 @@ def display(inputs: Measured, track: Track | None, model: Model | None) -> dict[
     }
     if model:
         rows = findings(model, MathMl(model.variables, model.labels))
-        is_grid = (model.system, model.status) == ("grid", "ok")
         shown["model"] = {
             "status": model.status,
-            "verdict": GRID_VERDICT if is_grid else VERDICTS[model.status],
+            "verdict": verdict(model),
             "findings": [(label, [asdict(row) for row in under]) for label, under in rows.items()],
             "names": [each.name for each in model.coordinates] or model.variables,
             "angles": [each.name for each in model.coordinates if each.is_angle],
@@ -77,7 +76,7 @@ def _linkage(
 ) -> tuple[list[list[float]], list[tuple[str, int, int]]]:
     """The fixed pivots; and each arm, from one of the "pivots" or "markers" to a marker, by their numbers.
 
-    A pivot is where its angle's description says. Under perspective the path's own centre is elsewhere.
+    A pivot is where its angle's description says. A bob on a spring has one, but no link.
     """
     markers = [track.names[i : i + 2] for i in range(0, len(track.names), 2)]
     pivots: list[list[float]] = []

@@ -67,7 +67,8 @@ def run(clip: Clip, request: Request, calibration: Calibration | None, progress:
     tried = set(followed.targets if followed else ())
     is_open = not (points or request.colours or request.markers)
     if followed and is_open:
-        tried |= {blob for blob in blobs if any(is_echo(blob, path) for path in paths_of(followed, scene))}
+        owners = paths_of(followed, scene)
+        tried |= {blob for blob in blobs if any(is_echo(blob, owner) for owner in owners)}
 
     def judge(some: Followed) -> set[Target]:
         return outclassed(paths_of(some.plus(followed) if followed else some, scene))

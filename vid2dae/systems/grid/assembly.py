@@ -99,7 +99,7 @@ def assembled(found: Findings, wiring: Wiring, refit: Refit, frequency: float) -
         return model
     if (model := verdict.replayed(model, series, pieces)).warnings:
         return model
-    hidden = hidden_quarters(found.series.run)
+    hidden = hidden_quarters(found.series)
     return verdict.judged(model, found.series, found.noise, _predicted(found, refit, hidden), hidden)
 
 

@@ -17,7 +17,7 @@ from vid2dae.errors import InputError
 from vid2dae.expr.terms import ONE, format_sum, variable
 from vid2dae.expr.tree import Name, Node, total
 from vid2dae.model.parts import Coefficient, Equation, Quantity
-from vid2dae.series import Array, Indices, Mask, TimeSeries
+from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.sodas.algebraic import AlgebraicFinder
 from vid2dae.sodas.dynamics import DynamicsFinder
 from vid2dae.systems.grid.events import SHORTEST_RUN, moves, only
@@ -69,7 +69,7 @@ class Swing:
             )
         if self.order == 1 and self.speed in own.names:
             return _without_inertia(own.select(own.names[1:]), levels[:, 1:], self.node)[0]
-        rows = np.flatnonzero(np.isfinite(own[power]) & (_place(own) >= self.settling))
+        rows = np.flatnonzero(np.isfinite(own[power]) & (own.places() >= self.settling))
         # The path goes on across one missing power, and starts anew after more.
         run = np.cumsum((np.diff(rows, prepend=0) > 2) | (np.diff(own.run[rows], prepend=0) != 0))
         known = np.bincount(run, np.isfinite(own[phase][rows]))[run] >= SHORTEST_RUN
@@ -188,7 +188,7 @@ def _differential(own: TimeSeries, noise: Array, node: int, order: int) -> Swing
     phase, measured = f"phi_{node}", f"omega_{node}" in own.names
     speed = f"omega_{node}" if measured else f"{phase}_dot"
     name, derivative = (speed, order - 1) if measured else (phase, order)
-    settled = _place(own) >= _SETTLING
+    settled = own.places() >= _SETTLING
     terms = [ONE, variable(f"P_{node}"), variable(speed)][: order + 1]
     finder = DynamicsFinder({name: terms}, order=derivative, noise=noise[settled])
     motion = finder.fit(own.rows(settled)).equations_[name]
@@ -198,8 +198,3 @@ def _differential(own: TimeSeries, noise: Array, node: int, order: int) -> Swing
     weights = np.array([proposed.get(term, 0.0) for term in terms])
     swing = Swing(node, order, speed, weights, np.zeros(0), settling=_SETTLING).refitted(own, noise)
     return swing if swing and swing.is_clear else None
-
-
-def _place(series: TimeSeries) -> Indices:
-    """Each row's position in its run."""
-    return np.arange(len(series)) - np.searchsorted(series.run, series.run)

@@ -32,7 +32,6 @@ _STEEPEST = 0.2
 _SWEEPS_A_WAVE, _MOST_WAVES = 4, 6
 
 DISTORTIONS = frozenset(_FREEDOMS)
-FREEDOMS = DISTORTIONS | {"drift", "parallax"}
 
 
 @dataclass(frozen=True)

@@ -140,9 +140,9 @@ def fit_rod(offset: Array) -> Shape:
     )
 
 
-def shallow_arc(position: Array, pivot: Array) -> Shape:
-    """As `fit_circle`, for a path that is nearly straight: its centre is as far from it as the `pivot` is."""
-    angle, middle = fit_line(position).parameters[0], np.nanmean(position, axis=0)
+def shallow_arc(position: Array, line: Shape, pivot: Array) -> Shape:
+    """As `fit_circle`, for a path near this `line`: its centre is as far from it as the `pivot` is."""
+    angle, middle = line.parameters[0], np.nanmean(position, axis=0)
     normal = np.array([-np.sin(angle), np.cos(angle)])
     centre = middle + normal * ((pivot - middle) @ normal)
     rod = fit_rod(position - centre)

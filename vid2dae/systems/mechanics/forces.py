@@ -222,7 +222,6 @@ def _inertia(own: Joint, other: Joint, in_order: bool) -> Iterator[Force]:
         terms = {"inertia": push * call("cos", a), "upright inertia": push * call("sin", a)}
     for kind, term in terms.items():
         # Two arms always push each other, but a cart may be driven whatever hangs from it.
-        option = f"{kind} between {' and '.join(sorted((own.name, other.name)))}" * (
-            own.is_angle == other.is_angle
-        )
+        pair = " and ".join(sorted((own.name, other.name)))
+        option = f"{kind} between {pair}" if own.is_angle == other.is_angle else ""
         yield Force(f"{kind} of {other.name}", own.name, {own.name: term}, EXPECTED, False, option=option)

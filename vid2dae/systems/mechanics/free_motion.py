@@ -86,17 +86,17 @@ def without_touches(fit: Fit) -> tuple[Fit, Mask]:
     brief: what spoils more than a tenth of the samples is the camera or the law, and stays in.
     """
     kept = np.ones(len(fit.samples), bool)
-    while True:
+    while (spare := max(len(kept) // 10, 1) - int(np.count_nonzero(~kept))) > 0:
         plain = solve(replace(fit, samples=replace(fit.samples, noise=_even(fit))), refine=False)
-        spare = max(len(kept) // 10, 1) - int(np.count_nonzero(~kept))
-        for keep in _without_ends(plain, spare)[:2] if spare > 0 else ():
+        for keep in _without_ends(plain, spare)[:2]:
             cut = solve(plain.on(keep), refine=False)
             gain = np.log(plain.linear.chi_square / plain.freedom * cut.freedom / cut.linear.chi_square)
             if gain * cut.freedom / fit.samples.inflation > _JOLT_PRICE + np.log(len(fit.samples)):
                 break
         else:
-            return fit, kept
+            break
         fit, kept[kept.copy()] = solve(errors.reweighted(cut)), keep
+    return fit, kept
 
 
 def with_local_trust(fit: Fit) -> Fit:

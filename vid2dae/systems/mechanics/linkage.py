@@ -116,9 +116,10 @@ def find_guide(series: TimeSeries, marker: Marker, options: Options) -> Guide | 
             relation = Constraint(expr, distance=each.distance, doubtful=each.doubtful)
             bend = curves.osculating(each, known - centre, marker) + np.r_[centre, 0]
         joints = _along(marker, position, bend, limit, is_retraced)
-        if is_retraced and marker in options.pivots and joints and type(joints[0]) is Slide:
+        line = joints[0].shape if joints and type(joints[0]) is Slide else None
+        if is_retraced and line and marker in options.pivots:
             # An arc too shallow to show its centre still has one, if the string is seen.
-            arc = curves.shallow_arc(position, options.pivots[marker][0])
+            arc = curves.shallow_arc(position, line, options.pivots[marker][0])
             joints[:0] = [_arm(marker, arc)] if arc.distance <= limit else []
         distance = (
             joints[0].shape.distance

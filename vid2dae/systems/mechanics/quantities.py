@@ -33,6 +33,7 @@ class Figures:
 
     def __init__(self, rig: Rig, finding: Finding, length: float | None, of: str) -> None:
         self._rig, self._finding, self._fit, self._length, self._of = rig, finding, finding.fit, length, of
+        self._stiffness = partial(rig.stiffness, finding.fit)
         series = finding.fit.samples.series
         self._second = "frame" if series.time_unit == "frame" else "s"
         self._unit = series.units.get(rig.columns[0], "")
@@ -103,14 +104,6 @@ class Figures:
             value, error = self._finding.estimate(formula, row)
         self.quantities.append(Quantity(name, value, error or None, unit, of or self._of, remark))
         return self.quantities[-1]
-
-    def _stiffness(self, k: Array) -> Array:
-        """How each acceleration falls with each coordinate, about rest."""
-        rest = np.zeros((1, len(self._fit.system.states)))
-        if isinstance(self._rig.joints[0], Polar):
-            rest[0, 2] = self._fit.path[:, 2].mean()
-        slopes = self._fit.system.field.rates(rest, k, {}, slopes=True)[0]
-        return -np.nan_to_num(slopes[1::2, : len(slopes) : 2])
 
     def _support(self) -> int | None:
         """Which of two coordinates oscillates on its own and drives the other, if either does."""

@@ -125,6 +125,14 @@ class Rig:
         """Whether some force in the fit pulls towards a rest."""
         return any(force.marks and fit[force.coefficient] for force in self.forces)
 
+    def stiffness(self, fit: Fit, estimates: Array) -> Array:
+        """How each acceleration falls with each coordinate about rest, at these values of the parameters."""
+        rest = np.zeros((1, len(fit.system.states)))
+        if isinstance(self.joints[0], Polar):
+            rest[0, 2] = fit.path[:, 2].mean()
+        slopes = fit.system.field.rates(rest, estimates, {}, slopes=True)[0]
+        return -np.nan_to_num(slopes[1::2, : len(slopes) : 2])
+
     def sought(self, fit: Fit) -> Node | None:
         """The figure that a lab is after: the greatest stiffness, or the acceleration."""
         is_polar = isinstance(self.joints[0], Polar)  # whose gravity is no stiffness

@@ -64,10 +64,9 @@ def objection(rig: Rig, verdict: Verdict, share: float) -> str:
 
 def _runs_away(rig: Rig, fit: Fit) -> bool:
     """Whether a mode grows about rest. Two columns that move as one can explain each other that way."""
-    if isinstance(rig.joints[0], Polar):  # whose rest is not at zero
+    if isinstance(rig.joints[0], Polar):  # whose mean radius need not be a rest
         return False
-    slopes = fit.system.field.rates(0 * fit.path[:1], fit.estimates, {}, slopes=True)[0]
-    squares = np.linalg.eigvals(-np.nan_to_num(slopes[1::2, : len(slopes) : 2])).real
+    squares = np.linalg.eigvals(rig.stiffness(fit, fit.estimates)).real
     return bool(squares.min() < -NEAR * squares.max())
 
 

@@ -22,7 +22,7 @@ _MOST_SAMPLES = 3000  # beyond these, oversampled data are thinned
 def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask) -> Iterator[Indices]:
     """Ways to label each row with its run of free motion, or -1."""
     joints = named(group, series.names)
-    part = series.rows(moving)
+    part, columns = series.rows(moving), [column for joint in joints for column in joint.columns]
     swings = offers.most_turns(part, joints) >= 3
     on = moving.copy()
     for joint in (joint for joint in joints if joint.shape and swings):
@@ -41,11 +41,10 @@ def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask) -> Iter
             revolves = joints[0].is_angle and np.ptp(seen.values) > np.pi
             yield spread_out(
                 moving,
-                find_flights(seen if revolves else part.select([c for j in joints for c in j.columns])),
+                find_flights(seen if revolves else part.select(columns)),
             )
 
-    struck = kinks(part.select([column for joint in joints for column in joint.columns]))
-    if len(joints) <= 2 and struck.sum() > 1:
+    if len(joints) <= 2 and (struck := kinks(part.select(columns))).sum() > 1:
         yield spread_out(moving, _without_slivers(part.run + np.cumsum(struck)))
     if swings and on.sum() >= SHORTEST_RUN:
         with suppress(InputError):  # too few consecutive samples
