@@ -4,6 +4,9 @@ It is a Gaussian process with a squared-exponential kernel, whose time scale and
 greatest likelihood (Rasmussen and Williams, 2006, chapter 5).
 """
 
+from collections.abc import Iterator
+from typing import TypeAlias
+
 import numpy as np
 
 from vid2dae.engine.samples import Samples
@@ -15,22 +18,27 @@ _WINDOWS, _ROWS = 8, 64
 _SCALES, _RATIOS = np.geomspace(0.025, 1.6, 7), np.geomspace(1e-8, 10, 19)
 
 
+# A window's values, and its kernel at each scale with the eigenvalues and vectors.
+_Part: TypeAlias = tuple[Array, Array, Array, Array]
+
+
 def smooth_misses(samples: Samples, span: int) -> tuple[Array, Array]:
     """(k,) the curve's mean square miss of a hidden quarter of `span` rows, and its noise's variance."""
-    windows, series = _windows(samples, span), samples.series
-    misses, noises = np.zeros((2, len(series.names)))
-    spectra: dict[bytes, tuple[Array, Array, Array]] = {}
-    for j, column in enumerate(series.values.T):
-        parts = []
-        for rows in (rows[np.isfinite(column[rows])] for rows in windows):
-            if len(rows) > 3:
-                s = (series.t[rows] - series.t[rows[0]]) / np.ptp(series.t[rows])
-                if (key := s.round(3).tobytes()) not in spectra:
-                    kernels = np.exp(-0.5 * ((s[:, None] - s) / _SCALES[:, None, None]) ** 2)
-                    spectra[key] = (kernels, *np.linalg.eigh(kernels))
-                parts.append((column[rows] - column[rows].mean(), *spectra[key]))
-        misses[j], noises[j] = _column(parts) if parts else (samples.spread[j] ** 2, np.inf)
+    columns = zip(_parts(samples, _windows(samples, span)), samples.spread, strict=True)
+    misses, noises = np.transpose([_misses(parts) if parts else (size**2, np.inf) for parts, size in columns])
     return misses, noises
+
+
+def smooth_price(samples: Samples, scatter: Array) -> float:
+    """The Occam factor of curves that follow each column to within its (k,) `scatter`, in the score's units."""
+    windows, price = _windows(samples, samples.longest), 0.0
+    for parts, miss in zip(_parts(samples, windows), scatter, strict=True):
+        if parts:
+            costs, noises = _likelihood(parts)
+            scale, ratio = np.unravel_index(np.argmin(costs), costs.shape)
+            signal = noises[scale, ratio] / _RATIOS[ratio] / (miss**2 + 1e-200)
+            price += sum(np.log1p(signal * sizes[scale].clip(0)).sum() for _, _, sizes, _ in parts)
+    return float(price * samples.series.run_count / len(windows))
 
 
 def _windows(samples: Samples, span: int) -> list[Indices]:
@@ -42,14 +50,34 @@ def _windows(samples: Samples, span: int) -> list[Indices]:
     return windows[:: -(-len(windows) // _WINDOWS)]
 
 
-def _column(parts: list[tuple[Array, Array, Array, Array]]) -> tuple[float, float]:
-    """Each part is a window's values, and its kernel at each scale with the eigenvalues and vectors."""
+def _parts(samples: Samples, windows: list[Indices]) -> Iterator[list[_Part]]:
+    """Those of each column."""
+    t, spectra = samples.series.t, dict[bytes, tuple[Array, Array, Array]]()
+    for column in samples.series.values.T:
+        parts = []
+        for rows in (rows[np.isfinite(column[rows])] for rows in windows):
+            if len(rows) > 3:
+                s = (t[rows] - t[rows[0]]) / np.ptp(t[rows])
+                if (key := s.round(3).tobytes()) not in spectra:
+                    kernels = np.exp(-0.5 * ((s[:, None] - s) / _SCALES[:, None, None]) ** 2)
+                    spectra[key] = (kernels, *np.linalg.eigh(kernels))
+                parts.append((column[rows] - column[rows].mean(), *spectra[key]))
+        yield parts
+
+
+def _likelihood(parts: list[_Part]) -> tuple[Array, Array]:
+    """(scales, ratios) -2 ln of it, and the noise's variance."""
     costs, noises = np.zeros((2, len(_SCALES), len(_RATIOS)))
     for values, _, sizes, vectors in parts:
         variances = sizes.clip(0)[:, None] + _RATIOS[:, None]
         size = np.mean((values @ vectors)[:, None] ** 2 / variances, axis=2) + 1e-200
         costs += len(values) * np.log(size) + np.log(variances).sum(axis=2)
         noises += size * _RATIOS / len(parts)
+    return costs, noises
+
+
+def _misses(parts: list[_Part]) -> tuple[float, float]:
+    costs, noises = _likelihood(parts)
     scale, ratio = np.unravel_index(np.argmin(costs), costs.shape)
     misses = []
     for values, kernels, _, _ in parts:

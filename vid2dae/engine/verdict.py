@@ -10,7 +10,7 @@ from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit, inverse
 from vid2dae.engine.samples import Samples
 from vid2dae.engine.score import CLOSE, Ranked, is_unbroken, price
-from vid2dae.engine.smooth import smooth_misses
+from vid2dae.engine.smooth import smooth_misses, smooth_price
 from vid2dae.engine.solver import simulated, solve
 from vid2dae.expr.tree import Node
 from vid2dae.series import Array, Indices, Mask
@@ -33,6 +33,7 @@ class Fault(Enum):
     NO_FIT = "no simulation could be fitted to the data"
     NO_SIGNAL = "no equations explain more of the data than chance would"
     MISSES = "the best equations miss data that they were not fitted to by {miss} of their spread"
+    CURVE_FIT = "the best equations have so many terms that they are no more than a curve through the data"
     RIVALLED = "quite different equations fit about as well"
     VAGUE = "the data fix the rates only to within {miss}"
 
@@ -110,7 +111,9 @@ def judge(ranking: Sequence[Ranked], near: float = NEAR, sought: Node | None = N
         verdict = replace(verdict, miss=miss, held_out=held_out, replay=replay, restarts=restarts)
         if not predicts:
             return replace(verdict, fault=Fault.MISSES)
-        if any(rival.behind < CLOSE and difference(fit, rival.fit) > DIFFERENT for rival in ranking[1:]):
+        if price(fit) > _price_of_levels(fit) + smooth_price(fit.samples, errors.scatter(fit)):
+            return replace(verdict, fault=Fault.CURVE_FIT)
+        if any(rival.behind < CLOSE and _is_other_law(fit, rival.fit, sought) for rival in ranking[1:]):
             return replace(verdict, fault=Fault.RIVALLED)
         if not (doubt := _doubt(fit)) < DIFFERENT:
             return replace(verdict, fault=Fault.VAGUE, miss=doubt)
@@ -168,6 +171,20 @@ def parting(fit: Fit, other: Fit) -> dict[str, float]:
     return dict(zip(fit.system.states, _mixed(fit)[0][np.argmax(gap)].tolist(), strict=True))
 
 
+def _is_other_law(fit: Fit, rival: Fit, sought: Node | None) -> bool:
+    """Whether its rates are quite different, unless it only adds a term that leaves the figure `sought` alone."""
+    if sought and fit.system.states == rival.system.states and _dynamic(fit) < _dynamic(rival):
+        own, other = (each.along([sought])[0, 0] for each in (fit, rival))
+        if abs(other - own) < NEAR * abs(own):
+            return False
+    return difference(fit, rival) > DIFFERENT
+
+
+def _dynamic(fit: Fit) -> set[str]:
+    """The free parameters of the rates, as against those of the observation map."""
+    return set(np.compress(~fit.linear.shaping, fit.system.free).tolist())
+
+
 def _explains(fit: Fit) -> bool:
     """Whether the law is ahead of the hypothesis that nothing changes."""
     weight, values = fit.samples.weight**2, np.nan_to_num(fit.samples.series.values)
@@ -175,8 +192,14 @@ def _explains(fit: Fit) -> bool:
     levels = np.add.reduceat(weight * values, starts) / np.add.reduceat(weight, starts).clip(1e-300)
     still = np.sum(weight * (values - levels[fit.samples.series.run]) ** 2)
     count = max(fit.freedom / fit.samples.inflation, min(errors.CLUSTERS, fit.freedom))
-    saved = levels.size * np.log(np.count_nonzero(weight))
-    return bool(count * np.log(still / max(fit.linear.chi_square, 1e-9)) > price(fit) - saved + CLOSE)
+    gain = count * np.log(still / max(fit.linear.chi_square, 1e-9))
+    return bool(gain > price(fit) - _price_of_levels(fit) + CLOSE)
+
+
+def _price_of_levels(fit: Fit) -> float:
+    """That of one constant for each column in each run, which any account of the data needs."""
+    series = fit.samples.series
+    return float(len(series.names) * series.run_count * np.log(np.count_nonzero(fit.samples.weight)))
 
 
 def _local_weights(fit: Fit) -> Array:

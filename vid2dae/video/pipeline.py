@@ -114,7 +114,9 @@ def _selected(
 def _is_settled(selection: Selection, request: Request) -> bool:
     enough = len(selection.markers) >= (request.markers or len(request.points) or 1)
     # Beside a middling blob, whatever else moves may be the real marker, or a second one, badly seen.
-    alone = not selection.runners_up or all(marker.target.looks >= CLEAR for marker in selection.markers)
+    # Beside a clear one, only what moves as if by a law may be.
+    is_clear = all(marker.target.looks >= CLEAR for marker in selection.markers)
+    alone = not any(not is_clear or other.motion.lawfulness >= 0.5 for other in selection.runners_up)
     followed = all(marker.is_well_followed for marker in selection.markers)
     return enough and alone and followed and not selection.doubt
 

@@ -172,14 +172,7 @@ class Frame:
             size = values[flow.name] * self._size(flow.law, *(values[flow.inner(n)] for n in flow.law.grids))
             cost += float(outsized(np.array(size / self.pace(flow)))) + self.use_prices(flow)[bool(size > 0)]
             by_law.setdefault(flow.law, []).append(self.law_price(flow))
-        for state in self.amounts.intersection(self.base.states):
-            own = [
-                (f.law.degree or 0, values[f.name])
-                for f in flows
-                if f.change == ((state, 1),) and f.law.variables == (state,)
-            ]
-            degree, weight = max(own, default=(0, 0))
-            cost += 2 * SURPRISE * (degree > 1 and weight > 0)
+        cost += 2 * SURPRISE * self._runaways(flows, values)
         for first, *others in map(sorted, by_law.values()):
             cost += first + sum(min(other, REUSED) for other in others)
         return cost
@@ -208,6 +201,24 @@ class Frame:
             return _FLOW, _FLOW
         drains = (state not in self._reactants(law)) * (1 if law.variables else 0.5)
         return base + SURPRISE * drains, base
+
+    def _runaways(self, flows: frozenset[Flow], values: Mapping[str, float]) -> int:
+        """How many states blow up from far enough out, as their highest power drives them further.
+
+        It may act on the state itself, or on its speed, as a spring that softens does.
+        """
+        highest: dict[tuple[str, str], tuple[int, float]] = {}
+        for flow in flows:
+            if len(flow.law.variables) == 1 and not flow.is_reaction:
+                key = flow.change[0][0], flow.law.variables[0]
+                power = flow.law.degree or 0, values[flow.name]
+                highest[key] = max(highest.get(key, power), power)
+        count = 0
+        for (state, x), (degree, weight) in highest.items():
+            order, gain = (1, 1.0) if state == x else highest.get((x, state), (0, 0.0))
+            is_outward = degree % 2 == 1 or (state == x and x in self.amounts)
+            count += degree > 1 and order == 1 and is_outward and weight * gain > 0
+        return count
 
     @cached_property
     def _size(self) -> Callable[..., float]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,7 +58,8 @@ class Accountant:
         study = Study(self.series, self.linkage, group, self.options, self.names)
         own = study.own
         noise = estimate_noise(own)
-        moving = is_complete(own.values) & ~standstill(own.t, own.run, own.values, noise)
+        still = standstill(own.t, own.run, own.values, noise)
+        moving = is_complete(own.values) & ~still
         if moving.sum() < SHORTEST_RUN:
             return Account(group, objection="nothing moves by more than its noise")
         if np.max(np.std(own.values[moving], axis=0) / np.median(noise, axis=0)) < 3:
@@ -67,7 +68,9 @@ class Accountant:
             return Account(group, objection="the path is as rough at every scale as a random walk")
         best = Account(group, objection="no stretch of the motion is smooth for long enough to test a law")
         tried: list[Indices] = []
-        for labels in selections(self.series, group, thinned(own, moving)):
+        # A rest is no gap that a simulation might pass through: what follows it was set off anew.
+        bursts = replace(self.series, run=own.run + np.cumsum(np.diff(still, prepend=still[0]) & still))
+        for labels in selections(bursts, group, thinned(own, moving)):
             is_new = all(np.mean((labels != other)[(labels >= 0) | (other >= 0)]) > 0.03 for other in tried)
             if np.count_nonzero(labels >= 0) >= SHORTEST_RUN and is_new:
                 account = study.account(moving, labels)

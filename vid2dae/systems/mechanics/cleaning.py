@@ -46,18 +46,18 @@ def standstill(t: Array, run: Indices, position: Array, noise: Array) -> Mask:
     return still
 
 
-def rezeroed(run: Indices, values: Array) -> Array:
-    """A sensor that swings about another level in each run, with all moved to the first run's.
+def zero_shifts(run: Indices, values: Array) -> Array:
+    """(n,) for a sensor that swings about another level in each run, how far that is from the first run's.
 
     Encoders are often zeroed by hand before each run.
     """
-    values, parts = values.copy(), _by_run(run, np.isfinite(values))
+    shifts, parts = np.zeros(len(values)), _by_run(run, np.isfinite(values))
     if len(parts) > 1 and all(turns(values[rows]) >= 4 for rows in parts):
         rests = np.array([np.average(values[rows], weights=np.hanning(len(rows))) for rows in parts])
         if _OTHER_ZERO < rests.std() / np.nanstd(values) < 0.5:
             for rows, rest in zip(parts, rests, strict=True):
-                values[rows] -= rest - rests[0]
-    return values
+                shifts[run == run[rows[0]]] = rest - rests[0]
+    return shifts
 
 
 def _by_run(run: Indices, known: Mask) -> list[Indices]:

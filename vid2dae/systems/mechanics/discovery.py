@@ -88,17 +88,14 @@ def _studied(
     moving = _moving(cleaned.select(own))
     if is_complete(moving.values).sum() < _FEWEST_ROWS:
         return cleaned, Linkage(), [Account((), objection="nothing moves by more than its noise")]
-    sensors = {name: cleaning.rezeroed(moving.run, moving[name]) for name in find_markers(moving)[1]}
-    moving = moving.with_columns(moving.columns | sensors)
+    shifts = {name: cleaning.zero_shifts(moving.run, moving[name]) for name in find_markers(moving)[1]}
+    level, moving = (
+        each.with_columns(each.columns | {name: each[name] - shift for name, shift in shifts.items()})
+        for each in (cleaned, moving)
+    )
     progress.step("Looking for constraints")
     linkage = find_linkage(moving, options)
-    return (
-        cleaned,
-        linkage,
-        Accountant(
-            cleaned.with_columns(cleaned.columns | moving.columns), linkage, options, names
-        ).accounts(),
-    )
+    return cleaned, linkage, Accountant(level, linkage, options, names).accounts()
 
 
 def _check(series: TimeSeries, options: Options) -> None:

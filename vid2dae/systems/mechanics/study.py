@@ -98,7 +98,7 @@ class Study:
             )
         (rig, winner), *others = entries
         ranking = self._with_rivals(rig, winner.fit) + [entry for _, entry in others]
-        ranking += _uneven_pull(rig, ranking[0].fit)
+        ranking = _with_uneven_pull(rig, ranking)
         if ranking[0].fit.system.chosen & DISTORTIONS:
             rig, ranking = _apart_from_columns(rig, ranking, self.series.names)
         fit = ranking[0].fit
@@ -247,15 +247,19 @@ def _apart_from_columns(rig: Rig, ranking: list[Ranked], taken: Sequence[str]) -
     return (replace(rig, joints=joints), renamed) if names else (rig, ranking)
 
 
-def _uneven_pull(rig: Rig, fit: Fit) -> list[Ranked]:
+def _with_uneven_pull(rig: Rig, ranking: list[Ranked]) -> list[Ranked]:
     """On one pass along a line, a pull that changes on the way fits exactly as a tilt does.
 
-    Its mean is that of the fit without the tilt, which is therefore no further behind.
+    Its mean is that of the fit without the tilt, which is therefore no further behind. That plain law comes
+    first if it misses by no more than a tracker may.
     """
+    fit = ranking[0].fit
     is_one_pass = not rig.swings and type(rig.joints[0]) is Slide and fit.mesh.run[-1] == 0
     if not (is_one_pass and "tilt" in fit.system.chosen and rig.sought(fit)):
-        return []
-    return [Ranked(solve(fit.choosing(fit.system.chosen - {"tilt", "steep view"})), 0.0)]
+        return ranking
+    plain = Ranked(solve(fit.choosing(fit.system.chosen - {"tilt", "steep view"})), 0.0)
+    others = [entry for entry in ranking if entry.fit.system.chosen != plain.fit.system.chosen]
+    return [plain, *others] if miss_of(plain.fit) < _BIAS else [*others, plain]
 
 
 def _scatter(fit: Fit) -> float:

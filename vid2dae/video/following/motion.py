@@ -19,6 +19,8 @@ from vid2dae.video.geometry import circle, robust_misses
 _GAP = 3.5
 # No centre is surer than this, in pixels.
 _LEAST_JITTER = 0.05
+# A miss of more than this many times the jitter is a false position, which is easily dropped.
+_HOP = 8.0
 # A law is tested over the time in which the thing covers this share of its extent.
 _STRIDE = 0.2
 # A law need hold only for this share of the motion: the rest may be a hand's, or bounces.
@@ -43,6 +45,7 @@ class Motion:
         jitter: the root mean square error of a position, judged by its neighbours.
         lawfulness: from 0 to 1.
         distance: how far it goes in all, without its jitter.
+        roughness: the jitter with its hops, which may be bounces. It compares paths of one motion.
     """
 
     moving: int = 0
@@ -50,6 +53,7 @@ class Motion:
     jitter: float = math.inf
     lawfulness: float = 0.0
     distance: float = 0.0
+    roughness: float = math.inf
 
     @classmethod
     def of(cls, t: Array, xy: Array) -> Motion:
@@ -74,7 +78,8 @@ class Motion:
         )
         lawfulness = 1 / (1 + misfit**2)
         distance = float(np.nansum(np.hypot(*(_shifted(t, xy, run, stride) - xy)[moving].T))) * step / stride
-        return cls(int(moving.sum()), extent, jitter, lawfulness, max(distance, extent))
+        roughness = math.sqrt(np.mean(np.minimum(misses, _HOP * jitter) ** 2)) if len(misses) else jitter
+        return cls(int(moving.sum()), extent, jitter, lawfulness, max(distance, extent), roughness)
 
     @property
     def clarity(self) -> float:

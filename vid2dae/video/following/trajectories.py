@@ -78,7 +78,7 @@ class Trajectory:
     def quality(self) -> float:
         """How good a record it is, beside others of the same body."""
         motion = self.motion
-        worth = math.sqrt(self.target.looks * motion.clarity / math.hypot(motion.jitter, _FINE))
+        worth = math.sqrt(self.target.looks * motion.clarity / math.hypot(motion.roughness, _FINE))
         return worth * (1 + motion.lawfulness) * (motion.moving * len(self.seen)) ** 1.5
 
     @property
