@@ -228,9 +228,10 @@ def _overtaken(outcome: Outcome, ranking: list[Ranked], lead: float) -> Outcome:
 
 
 def _is_plain(outcome: Outcome) -> bool:
-    """Whether the equations are so short, and leave so little, that nothing more need be tried."""
+    """Whether the equations are exact, or so short and leave so little that nothing more need be tried."""
     scheme, samples = scheme_of(outcome.fit), outcome.fit.samples
-    return outcome.is_ok and scheme.price < _PLAIN * len(scheme.states) and samples.inflation < 1.5
+    is_short = scheme.price < _PLAIN * len(scheme.states) and samples.inflation < 1.5
+    return outcome.is_ok and (is_short or outcome.is_exact)
 
 
 def _lag(fit: Fit, other: Fit) -> float:

@@ -59,6 +59,11 @@ class Outcome:
         return self.verdict is not None and self.verdict.fault is None
 
     @property
+    def is_exact(self) -> bool:
+        """Whether what the equations leave is too small for any term to be sought in it."""
+        return bool(errors.scatter(self.fit).max() <= TOLERANCE * self.fit.samples.spread.min())
+
+    @property
     def is_hopeless(self) -> bool:
         return self.verdict is None or self.verdict.is_hopeless
 
@@ -134,7 +139,7 @@ def _failures(outcome: Outcome, words: Notation) -> list[str]:
         return [f"{verdict.reason}{f', though they predict {held}' * bool(held)}; {advice}"]
     if verdict.fault:
         return [f"{verdict.reason}; add runs from other starts" if outcome.follows else verdict.reason]
-    if patched := _patchworks(verdict.fit):
+    if not outcome.is_exact and (patched := _patchworks(verdict.fit)):
         rates = ", ".join(words.symbol(state, 1) for state in patched)
         return [f"{rates} follows these data, but looks like a curve fit; the law may be of another kind"]
     doubtful = [_equation(relation, words) for relation in outcome.rules if relation.doubtful]
@@ -147,7 +152,7 @@ def _patchworks(fit: Fit) -> list[str]:
     Such sums are so many that one fits any smooth path, and the search cannot list its rivals.
     """
     scheme, found = scheme_of(fit), []
-    for state in scheme.states if errors.scatter(fit).max() > TOLERANCE * fit.samples.spread.min() else ():
+    for state in scheme.states:
         laws = {flow.law for flow in scheme.flows if state in dict(flow.change)}
         families = {law.family.name for law in laws} - {""}
         if len(families) > 1 or (families and sum(1 + len(law.grids) for law in laws) > _MOST_CONSTANTS):
