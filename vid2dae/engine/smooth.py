@@ -31,14 +31,15 @@ def smooth_misses(samples: Samples, span: int) -> tuple[Array, Array]:
 
 def smooth_price(samples: Samples, scatter: Array) -> float:
     """The Occam factor of curves that follow each column to within its (k,) `scatter`, in the score's units."""
-    windows, price = _windows(samples, samples.longest), 0.0
+    # Longer windows would be thinned until an oscillation looked like noise.
+    windows, price = _windows(samples, 2 * _ROWS), 0.0
     for parts, miss in zip(_parts(samples, windows), scatter, strict=True):
         if parts:
             costs, noises = _likelihood(parts)
             scale, ratio = np.unravel_index(np.argmin(costs), costs.shape)
             signal = noises[scale, ratio] / _RATIOS[ratio] / (miss**2 + 1e-200)
             price += sum(np.log1p(signal * sizes[scale].clip(0)).sum() for _, _, sizes, _ in parts)
-    return float(price * samples.series.run_count / len(windows))
+    return float(price * len(samples) / sum(rows[-1] - rows[0] + 1 for rows in windows))
 
 
 def _windows(samples: Samples, span: int) -> list[Indices]:

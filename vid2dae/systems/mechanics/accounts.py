@@ -77,14 +77,9 @@ class Accountant:
                 # A few samples more or less change nothing, unless they are what kept every rig out.
                 tried += [labels] if account.verdict else []
                 best = _better(best, account)
-            if (
-                best.predicts
-                and best.rig
-                and best.verdict
-                and best.share > (0.5 if best.rig.swings else 0.97)
-            ):
-                is_whole = best.verdict.fit.mesh.run[-1] == 0 or best.rig.is_chain or best.walls
-                if is_whole or best.miss < TIGHT * (2 if best.verdict.fit.mesh.run[-1] < 3 else 1):
+            if best.predicts and best.rig and best.share > (0.5 if best.rig.swings else 0.97):
+                is_whole = _runs(best) == 1 or best.rig.is_chain or best.walls
+                if is_whole or best.miss < TIGHT * (2 if _runs(best) < 4 else 1):
                     break
         return best
 
@@ -97,4 +92,11 @@ def _better(old: Account, new: Account) -> Account:
         return min(old, new, key=lambda account: (bool(account.objection), account.miss / account.share**2))
     small, large = sorted((new, old), key=lambda account: account.share)
     is_spoiled = large.miss > max(small.miss, TIGHT / 2) * (2 if small.share > large.share / 2 else 8)
+    if large.rig and not large.rig.swings and _runs(large) > _runs(small):
+        # A bounce may send the body nearer or farther, and then its later flights only blur the first.
+        is_spoiled |= 0 < 2 * small.doubt < large.doubt
     return small if is_spoiled else large
+
+
+def _runs(account: Account) -> int:
+    return account.verdict.fit.samples.series.run_count if account.verdict else 0

@@ -1,6 +1,7 @@
 """Finding the stretches of a track that share one acceleration: flights between bounces, or a roll."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -24,6 +25,18 @@ class _Piece:
     doubt: float  # the acceleration's standard error
     slight: float  # an acceleration that would hardly change its speed
 
+    @property
+    def worth(self) -> float:
+        """Its travel, up to twice over if it bends or speeds up: a throw is filmed for more than its roll."""
+        return self.travel * (1 + min(float(np.linalg.norm(self.acceleration)) / self.slight, 1))
+
+    def is_like(self, seed: Self) -> bool:
+        """The stricter of the two decides, or one brief hop would join a flight to a roll."""
+        sizes = (max(float(np.linalg.norm(each.acceleration)), each.slight / 3) for each in (self, seed))
+        allowed = _ALIKE * min(sizes)
+        gap = float(np.linalg.norm(self.acceleration - seed.acceleration))
+        return self.doubt < allowed and gap < allowed + self.doubt
+
 
 def find_flights(series: TimeSeries) -> Indices:
     """Each row's flight, or -1. The columns are the axes of one position."""
@@ -36,19 +49,10 @@ def find_flights(series: TimeSeries) -> Indices:
     ]
 
     def alike(seed: _Piece) -> list[_Piece]:
-        allowed = _ALIKE * max(float(np.linalg.norm(seed.acceleration)), seed.slight / 3)
-        return [
-            piece
-            for piece in pieces
-            if piece is seed
-            or (
-                np.linalg.norm(piece.acceleration - seed.acceleration) < allowed + piece.doubt
-                and piece.doubt < allowed
-            )
-        ]
+        return [piece for piece in pieces if piece is seed or piece.is_like(seed)]
 
     labels = np.full(len(series), -1, np.intp)
-    best = max(map(alike, pieces), key=lambda group: sum(piece.travel for piece in group), default=[])
+    best = max(map(alike, pieces), key=lambda group: sum(piece.worth for piece in group), default=[])
     before = None
     for piece in sorted(best, key=lambda piece: piece.rows[0]):
         goes_on = before is not None and _joins(series, before, piece, noise)

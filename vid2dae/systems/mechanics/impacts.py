@@ -78,7 +78,9 @@ def _bounces(fit: Fit) -> Array:
             push = speeds[0] - speeds[1]
             moment -= (places[0] - places[1]) @ push / (push @ push)
         in_gap = t[after - 1] - fit.samples.step < moment < t[after] + fit.samples.step
-        if in_gap and speeds[0] @ push > 0 > speeds[1] @ push:
+        # If they pass each other by, the gap hides more than one impact.
+        meet = np.linalg.norm(places[0] - places[1]) < _LEVEL * np.linalg.norm(position.std(axis=0))
+        if in_gap and meet and speeds[0] @ push > 0 > speeds[1] @ push:
             bounces.append((places.mean(axis=0), *speeds))
     return np.array(bounces).reshape(-1, 3, position.shape[1])
 

@@ -66,14 +66,14 @@ def rigs_for_marker(series: TimeSeries, marker: Marker, guide: Guide | None, bui
 
 
 def most_turns(series: TimeSeries, joints: Sequence[Joint]) -> int:
-    """How often the joints turn back in one run. A column that hardly moves beside another does not count."""
+    """How often the joints turn back in one run. A column that hardly moves in it does not count."""
     columns = [coordinates(series, [joint]).values[:, 0] for joint in joints]
-    sizes = np.array([np.nanstd(column) for column in columns])
+    least = TOLERANCE * max(np.nanstd(column) for column in columns)
     counts = [
         curves.turns(column[run], joint.is_angle)
-        for column, size, joint in zip(columns, sizes, joints, strict=True)
+        for column, joint in zip(columns, joints, strict=True)
         for run in series.runs()
-        if joint.is_angle or size > TOLERANCE * sizes.max()
+        if joint.is_angle or _known(column[run, None]).std() > least
     ]
     return max(counts, default=0)
 

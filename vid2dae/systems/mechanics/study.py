@@ -63,6 +63,13 @@ class Account:
         return self.verdict is not None and self.verdict.fault in faults and not self.objection
 
     @property
+    def doubt(self) -> float:
+        """The standard error of the figure that the experiment is for; zero if there is none."""
+        if not (self.rig and self.verdict and (sought := self.rig.sought(self.verdict.fit))):
+            return 0.0
+        return errors.stderr(self.verdict.fit, self.verdict.covariance, sought)[1]
+
+    @property
     def miss(self) -> float:
         return miss_of(self.verdict.fit) if self.verdict else np.inf
 

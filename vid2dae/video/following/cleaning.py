@@ -69,7 +69,7 @@ def repeated_frames(xy: Array) -> Mask:
             repeated[np.flatnonzero(stalled) + 2 + offset] = True
     if repeated.mean() > MANY_REPEATS:  # then the doubtful stops, near turning points, are repeats too
         beside = np.fmax(np.r_[length[1:], 0], np.r_[0, length[:-1]])
-        repeated[1:] |= (length < np.minimum(_STALL * beside, _RECODING)) & (beside > _CLEAR_STEP / 3)
+        repeated[1:] |= (length < _STALL * beside) & (beside > _CLEAR_STEP / 3)
     return repeated
 
 
