@@ -215,7 +215,8 @@ def _inflation(residual: Array) -> float:
     if (lags := min(len(residual) // 4, 200)) < 2:
         return 1.0
     limit = 4 * _spread(residual) + 1e-100
-    products = np.fft.irfft(np.abs(np.fft.rfft(residual.clip(-limit, limit) / limit, 2 * len(residual))) ** 2)
+    padded = 1 << (len(residual) + lags).bit_length()
+    products = np.fft.irfft(np.abs(np.fft.rfft(residual.clip(-limit, limit) / limit, padded)) ** 2)
     correlation = products[1 : lags + 1] / max(products[0], 1e-300)
     chance = (lags + np.sqrt(2 * lags)) / len(residual)
     return float(

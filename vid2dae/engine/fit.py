@@ -338,3 +338,11 @@ def inverted(matrices: Array) -> Array:
         return np.asarray(np.linalg.inv(matrices))
     except np.linalg.LinAlgError:
         return np.full(matrices.shape, np.nan)
+
+
+def solution(matrix: Array, right: Array) -> Array:
+    """That of one small linear system, or NaN if it has none."""
+    if not len(right):
+        return right
+    *_, solved, failed = lapack.dgesv(matrix, right)
+    return np.full(len(right), np.nan) if failed else np.asarray(solved)

@@ -12,7 +12,7 @@ from typing import TypeVar
 import numpy as np
 
 from vid2dae.engine import errors
-from vid2dae.engine.fit import Fit, inverse
+from vid2dae.engine.fit import Fit, inverse, solution
 from vid2dae.engine.solver import solve
 from vid2dae.series import Array
 from vid2dae.sodas.stepwise import CLOSE, Support, stepwise
@@ -40,7 +40,7 @@ def price(fit: Fit) -> float:
     """The prior price of the system and its options, and the Occam factor of its constants and starts."""
     system = fit.system
     starts = (len(system.states) - len(system.initial)) * (int(fit.mesh.run[-1]) + 1)
-    occam = _occam(fit, (fit.linear.gram + fit.linear.belief)[:-1, :-1], system.free, starts)
+    occam = _Occam(fit, fit.linear.gram + fit.linear.belief).of(range(len(system.free)), starts)
     return system.price + sum(system.options[name].price for name in system.chosen) + occam
 
 
@@ -147,22 +147,21 @@ def _screen(fit: Fit) -> list[tuple[frozenset[str], float, Callable[[], Fit]]]:
         np.array([(p.low, p.high) for p in map(system.parameters.__getitem__, index)]).reshape(-1, 2).T
     )
     gram, grams = wide.linear.gram + wide.linear.belief, errors.cluster_grams(wide)
+    occam, sizes = _Occam(wide, gram), np.sqrt(np.abs(np.diag(gram))).clip(1e-70)
+    unit = gram / np.outer(sizes, sizes) + 1e-12 * np.eye(len(gram))
+    without = np.append(np.where(np.isin(range(len(index)), optional), -wide.estimates, 0), 1)
 
     @cache
     def solved(support: Support) -> tuple[Array, float, float]:
         """The move of every parameter, the χ² that is left, and the price."""
         own = sorted({j for i in support for j in columns[i]})
-        used, move = [*always, *own], np.zeros(len(gram))
-        move[optional], move[-1] = -wide.estimates[optional], 1
+        used, move = np.array([*always, *own], np.intp), without.copy()
         move[used] = 0
-        curvature = gram[used][:, used]
-        move[used] = -inverse(curvature) @ (gram[used] @ move)
+        move[used] = -solution(unit[used[:, None], used], gram[used] @ move / sizes[used]) / sizes[used]
         values, chosen = (wide.estimates + move[:-1])[own], {names[i] for i in support}
-        faults = np.sum((values < low[own]) | (values > high[own]))
+        faults = np.count_nonzero((values < low[own]) | (values > high[own]))
         faults += sum(bool(options[i].needs - chosen or options[i].excludes & chosen) for i in support)
-        cost = sum(options[i].price for i in support) + _occam(
-            fit, curvature, [wide.system.free[j] for j in used], 0
-        )
+        cost = sum(options[i].price for i in support) + occam.of(used.tolist())
         return move, max(float(move @ gram @ move), 1e-9), cost + faults * _IMPOSSIBLE
 
     @cache
@@ -216,21 +215,33 @@ def _misfit(
     return float(np.sign(gain) * count * np.log1p(abs(gain) / (count * variance)))
 
 
-def _occam(fit: Fit, curvature: Array, names: Sequence[str], starts: int) -> float:
+class _Occam:
     """The price of fitting constants: ln n each, as in BIC, or how far the data narrow a stated prior.
 
     The narrowing is that with the optional terms held, so that adding a term never lowers the price.
     """
-    system, samples = fit.system, fit.samples
-    priors = np.array([system.parameters[name].prior for name in names])
-    held = priors < np.inf
-    cost = (np.sum(~held) + starts) * np.log(np.count_nonzero(samples.weight) / samples.inflation + 1)
-    if held.any():
+
+    def __init__(self, fit: Fit, gram: Array) -> None:
+        system, self._gram, self._inflation = fit.system, gram, fit.samples.inflation
+        self._each = np.log(np.count_nonzero(fit.samples.weight) / self._inflation + 1)
+        self._priors = np.array([system.parameters[name].prior for name in system.free])
+        self._held = set(np.flatnonzero(self._priors < np.inf).tolist())
         optional = {name for option in system.options.values() for name in option.parameters}
-        moving = held | np.array([name not in optional for name in names])
-        narrowed = inverse(curvature[moving][:, moving])[held[moving]][:, held[moving]]
-        cost -= np.linalg.slogdet(narrowed * samples.inflation / np.outer(priors[held], priors[held]))[1]
-    return float(cost)
+        self._always = [
+            j for j, name in enumerate(system.free) if name not in optional and j not in self._held
+        ]
+        self._narrowings: dict[tuple[int, ...], float] = {(): 0.0}
+
+    def of(self, used: Sequence[int], starts: int = 0) -> float:
+        """For these free parameters, by position, and so many starts."""
+        held = sorted(self._held.intersection(used))
+        if (key := tuple(held)) not in self._narrowings:
+            moving, priors = [*held, *self._always], self._priors[held]
+            narrowed = inverse(self._gram[np.ix_(moving, moving)])[: len(held), : len(held)]
+            self._narrowings[key] = -np.linalg.slogdet(narrowed * self._inflation / np.outer(priors, priors))[
+                1
+            ]
+        return float((len(used) - len(held) + starts) * self._each + self._narrowings[key])
 
 
 def _tournament(entries: list[T], lag: Callable[[T, T], float]) -> list[tuple[T, float]]:

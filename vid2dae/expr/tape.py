@@ -82,8 +82,14 @@ class Tape:
         self, node: Node, scope: Mapping[str, Slot], sign: Callable[[Slot], Slot] | None = None
     ) -> Slot:
         """The slot of an expression whose names are in `scope`. `sign` stands in for that function."""
+        done: dict[int, Slot] = {}
 
         def inner(part: Node) -> Slot:
+            if id(part) not in done:
+                done[id(part)] = recorded(part)
+            return done[id(part)]
+
+        def recorded(part: Node) -> Slot:
             match part:
                 case Number(value):
                     return self.number(value)

@@ -134,20 +134,30 @@ def factors(node: Node) -> list[Node]:
 
 def substituted(node: Node, values: Mapping[str, Node | float]) -> Node:
     """The expression with these names replaced. Terms that become zero disappear."""
-    match node:
-        case Name(name) if name in values:
-            return as_node(values[name])
-        case Sum(parts):
-            return total(substituted(part, values) for part in parts)
-        case Product(parts):
-            return product(substituted(part, values) for part in parts)
-        case Power(base, exponent):
-            return substituted(base, values) ** exponent
-        case Call("pow", (base, power)):
-            return substituted(base, values) ** substituted(power, values)
-        case Call(function, parts):
-            return call(function, *(substituted(part, values) for part in parts))
-    return node
+    done: dict[int, Node] = {}  # a part that is shared is rewritten once, and stays shared
+
+    def inner(part: Node) -> Node:
+        if id(part) not in done:
+            done[id(part)] = rewritten(part)
+        return done[id(part)]
+
+    def rewritten(part: Node) -> Node:
+        match part:
+            case Name(name) if name in values:
+                return as_node(values[name])
+            case Sum(parts):
+                return total(map(inner, parts))
+            case Product(parts):
+                return product(map(inner, parts))
+            case Power(base, exponent):
+                return inner(base) ** exponent
+            case Call("pow", (base, power)):
+                return inner(base) ** inner(power)
+            case Call(function, parts):
+                return call(function, *map(inner, parts))
+        return part
+
+    return inner(node)
 
 
 def spell(node: Node) -> str:
@@ -194,7 +204,14 @@ def walk(node: Node) -> Iterator[Node]:
 
 def names_in(node: Node) -> set[str]:
     """The variables of an expression."""
-    return {part.name for part in walk(node) if isinstance(part, Name) and part != PI}
+    names, pending, seen = set(), [node], set()
+    while pending:
+        if isinstance(part := pending.pop(), Name):
+            names.add(part.name)
+        elif id(part) not in seen:
+            seen.add(id(part))
+            pending.extend(children(part))
+    return names - {PI.name}
 
 
 def negated(node: Node) -> Node:

@@ -66,20 +66,20 @@ def run(clip: Clip, request: Request, calibration: Calibration | None, progress:
     followed = guess.standing(scene, blobs) if guess else None
     tried = set(followed.targets if followed else ())
     is_open = not (points or request.colours or request.markers)
-    if followed and is_open:
-        owners = paths_of(followed, scene)
-        tried |= {blob for blob in blobs if any(is_echo(blob, owner) for owner in owners)}
 
     def judge(some: Followed) -> set[Target]:
         return outclassed(paths_of(some.plus(followed) if followed else some, scene))
 
+    paths = paths_of(followed, scene) if followed else []
     for targets in _rounds(scene, request, blobs, points):
+        tried |= {each for each in targets if is_open and any(is_echo(each, owner) for owner in paths)}
         if fresh := [target for target in targets if target not in tried]:
             tried.update(fresh)
             has_rivals = is_open and len(tried) > 1
             more = footage.follow(scene, fresh, judge=judge if has_rivals else None)
             followed = followed.plus(more) if followed else more
-        selection = _selected(paths_of(followed, scene) if followed else [], request, blobs, points)
+            paths = paths_of(followed, scene)
+        selection = _selected(paths, request, blobs, points)
         if _is_settled(selection, request):
             break
     _check_selection(clip.path, request, selection)

@@ -10,7 +10,7 @@ import numpy as np
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.samples import Samples
-from vid2dae.engine.score import Ranked, contest, rank, select, settle
+from vid2dae.engine.score import CLOSE, Ranked, behind, contest, rank, select, settle
 from vid2dae.engine.solver import solve
 from vid2dae.engine.verdict import LOST, NEAR, Fault, Verdict, judge
 from vid2dae.prepare.gaps import is_complete
@@ -154,6 +154,10 @@ class Study:
         fit = self._first_fit(rig, leader.samples.series, rows, 3 * miss)
         if not miss_of(fit) < min(max(miss, TIGHT) * (1 if rig.swings else 1.5), LOST):
             return None
+        if "drive" in fit.system.chosen:
+            fit = solve(errors.reweighted(fit), refine=False)
+            if behind(fit, solve(fit.choosing(fit.system.chosen - {"drive"}), refine=False)) > CLOSE:
+                return None
         fit = self._settled(rig, fit)
         return None if _is_excuse(rig, fit, miss) else fit
 

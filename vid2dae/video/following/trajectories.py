@@ -191,15 +191,18 @@ def in_step(one: Trajectory, other: Trajectory) -> bool:
     return _follows(ours, theirs, noise) or _follows(theirs, ours, noise)
 
 
-def is_echo(blob: Target, owner: Trajectory) -> bool:
-    """Whether the samples alone show a faint blob to be a thing's part or image, and not worth a pass."""
-    if not isinstance(thing := blob.thing, Candidate) or not blob.is_faint_beside(owner.target):
-        return False
+def is_echo(target: Target, owner: Trajectory) -> bool:
+    """Whether the samples alone show a faint target to be a thing's part or image, and not worth a pass."""
+    thing = target.thing
     cause = owner.at_samples[thing.sample]
     known = np.isfinite(cause[:, 0])
-    return bool(known.sum() >= max(6, len(known) / 2)) and _follows(
-        cause[known], thing.xy[known], thing.radius
-    )
+    if known.sum() < max(6, len(known) / 2) or not target.is_faint_beside(owner.target):
+        return False
+    if isinstance(thing, Candidate):
+        return _follows(cause[known], thing.xy[known], thing.radius)
+    # A body that only keeps time with the thing may be a second bob, and one on it may give a better path.
+    is_on = np.hypot(*(cause - thing.xy)[known].T) < thing.radius + owner.radius
+    return bool(is_on.mean() > 0.7) and owner.is_well_followed and owner.motion.lawfulness > 0.85
 
 
 def _follows(cause: Array, effect: Array, noise: float) -> bool:
