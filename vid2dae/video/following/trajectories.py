@@ -172,6 +172,13 @@ def is_jointed(one: Trajectory, other: Trajectory) -> bool:
     return 0.6 < one.radius / other.radius < 1.6 and is_linked(one.xy, other.xy)
 
 
+def is_fitting(thing: Trajectory, body: Trajectory) -> bool:
+    """Whether a small thing keeps time with a body at its edge, as a hook, a knot or a pointer does."""
+    if not (2 * thing.radius < body.radius and in_step(thing, body)):
+        return False
+    return bool(np.median(np.hypot(*np.subtract(*_together(thing, body)).T)) < 2 * body.radius)
+
+
 def belongs(one: Trajectory, other: Trajectory) -> bool:
     """Whether two paths are one motion: that of one body, or of a body and its image."""
     if not in_step(one, other):
