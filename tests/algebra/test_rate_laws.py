@@ -195,3 +195,10 @@ def test_a_long_clean_record_keeps_the_rows_of_its_fast_start():
     assert len(kept) < 7000
     assert kept[-1] == approx(100, abs=0.1)
     assert np.diff(kept[kept < 0.1]).max() == approx(t[1])
+
+
+def test_a_pendulum_read_with_a_wrong_gain_keeps_its_sine(flow):
+    table = flow(lambda a, b: [b, -1.3 * np.sin(0.95 * a) - 0.02 * b], "ab", [[1.3, 0]], 60, 300, 0.02)
+    model = vid2dae.discover(table)
+    assert model.status == "ok"
+    assert figures(model) == approx({"wavenumber": 0.95}, rel=0.02)

@@ -11,7 +11,7 @@ from scipy.optimize import curve_fit
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.samples import Samples
-from vid2dae.engine.score import select, settle
+from vid2dae.engine.score import Ranked, select, settle
 from vid2dae.engine.solver import solve
 from vid2dae.engine.system import Option, Parameter, System
 from vid2dae.engine.verdict import Fault, judge
@@ -214,3 +214,25 @@ def test_a_run_that_the_law_misses_is_not_excused_as_noisy():
     samples = replace(samples, noise=samples.noise * np.repeat([1, 1, 1, 1, 100], 25)[:, None])
     fit = solve(Fit.begin(system_of({"y'": "-k*y"}, "y", {"k": 1}), samples, y[:, None], 250))
     assert judge(select(fit)).fault is Fault.MISSES
+
+
+def test_a_law_that_costs_more_than_a_smooth_curve_is_a_curve_fit():
+    t = np.linspace(0, 3, 30)
+    samples = measured(t, 0.01, x=np.exp(-t))
+    system = system_of({"x'": "-k*x"}, ["x"], {"k": 1})
+    starts = (Fit.begin(replace(system, price=p), samples, samples.series.values, 300) for p in (10, 80))
+    faults = [judge(select(solve(start))).fault for start in starts]
+    assert faults == [None, Fault.CURVE_FIT]
+
+
+def test_a_rival_that_only_adds_a_term_is_another_law_if_it_moves_the_figure_sought():
+    t = np.linspace(0, 1, 40)
+    samples = measured(t, 0.001, x=2 * t - 2 * t**2)
+    system = system_of({"x''": "-g - c*x_dot"}, ["x"], {"g": 4, "c": 0}, options={"c": Option(("c",), 3)})
+    plain = solve(Fit.begin(system, samples, np.c_[2 * t - 2 * t**2, 2 - 4 * t], 400))
+
+    def fault(g):
+        rival = plain.choosing(frozenset("c"), {"c": 1.0, "g": g})
+        return judge([Ranked(plain, 0), Ranked(rival, 3)], sought=Name("g")).fault
+
+    assert [fault(g) is Fault.RIVALLED for g in (4.02, 4.4)] == [False, True]

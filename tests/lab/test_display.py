@@ -37,8 +37,8 @@ def test_the_marks_of_a_chain_move_with_the_camera():
     xy = np.tile([[10.0, 20], [10, 30]], (2, 1, 1))
     track = Track(Path("a.mp4"), np.array([0, 0.1]), xy, (3.0, 3.0), camera_motion=panned)
     angles = (
-        Coordinate("theta1", "atan2(x1 - 10, y1 + 4.5)", "the angle from rest about (10.0, -4.5)", True),
-        Coordinate("theta2", "atan2(x2 - x1, y2 - y1)", "the angle from rest about (x1, y1)", True),
+        Coordinate("theta1", "atan2(x1 - 10, y1 + 4.5)", is_angle=True, pivot=(10.0, -4.5)),
+        Coordinate("theta2", "atan2(x2 - x1, y2 - y1)", is_angle=True, pivot=("x1", "y1")),
     )
     marks = shown(track, coordinates=angles)[0]["marks"]
     assert marks["arms"] == [("pivots", 0, 0), ("markers", 0, 1)]

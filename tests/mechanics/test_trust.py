@@ -93,3 +93,28 @@ def test_motion_blur_stays_within_the_error_bar_of_a_very_clean_track(lab):
     track = lab.table(np.arange(len(exposed)) / 60, 0.005, x=400 * exposed.imag, y=400 * exposed.real)
     gravity = lab.discover(track).dynamics[0].terms[0]
     assert abs(gravity.value + 14) < 3 * gravity.stderr < 2e-3
+
+
+def test_hops_between_long_rests_are_no_flight(lab):
+    t = np.arange(180) / 30
+    moments = [0, 0.07, 3.97, 4.07, 4.97, 5.04]
+    x, y = np.interp(t, moments, [12, -15, -15, 18, 18, 38]), np.interp(t, moments, [5, 0, -5, -5, -1, 4])
+    assert lab.discover(lab.table(t, 0.8, x=x, y=y)).status != "ok"
+
+
+def test_a_throw_is_kept_apart_from_the_longer_roll_after_it(lab):
+    t = np.arange(240) / 60
+    x = np.where(t < 1, 300 * t, 300 + 250 * (t - 1) - 8 * (t - 1) ** 2)
+    model = lab.discover(lab.table(t, 0.2, x=x, y=np.where(t < 1, 600 * t * (t - 1), 0)))
+    assert model.status == "ok"
+    assert lab.figure(model, "acceleration").value == approx(1200, rel=0.01)
+
+
+@pytest.mark.parametrize(("lean", "within"), [(0.01, 0.03), (0.2, 0.02)], ids=["slight", "steep"])
+def test_one_pass_is_corrected_only_for_a_tilt_that_is_no_trackers_bias(lab, lean, within):
+    t = np.arange(120) / 60
+    s = 200 * t**2 - 265
+    model = lab.discover(lab.table(t, 0.02, x=s / (1 + lean * s / 800), y=0.2 * s / (1 + lean * s / 800)))
+    acceleration = lab.figure(model, "acceleration")
+    assert acceleration.value == approx(400 * np.hypot(1, 0.2), abs=2 * acceleration.stderr, rel=within)
+    assert any("not square on" in note for note in model.notes) == (lean > 0.1)

@@ -6,13 +6,18 @@ import pytest
 
 from vid2dae.systems.mechanics import example_motions
 from vid2dae.video import follow
-from vid2dae.video.drawing.render import Rig, bouncing, through, tilt, wall, with_hand, with_shadow
+from vid2dae.video.drawing.render import Rig, through, tilt, wall, with_hand, with_shadow
 from vid2dae.video.following.motion import Motion
 from vid2dae.video.geometry import mapped
 
 
 def throw(t):
     return np.column_stack([30 + 260 * t, 170 - 520 * t + 520 * t**2])[:, None]
+
+
+def bouncing(start, speed, gravity, floor, restitution):
+    height = example_motions.bouncing(gravity, floor - start[1], restitution)
+    return lambda t: np.column_stack([start[0] + speed * t, floor - height(t)[:, 0]])[:, None]
 
 
 def sprite(picture, pattern, centre, angle=0.0):
@@ -201,3 +206,22 @@ def test_laws_are_told_from_wandering_and_hopping(studio):
     wandering = cv2.GaussianBlur(random.normal(0, 200, (150, 2)), (1, 0), 0.1, sigmaY=3)
     assert Motion.of(t, wandering + noise).lawfulness < 0.4
     assert Motion.of(t, 100.0 * random.integers(2, size=(150, 1)) + noise).clarity < 0.1
+
+
+def test_rare_hops_count_against_a_path_but_are_no_jitter(studio):
+    t = np.arange(150) / 30
+    smooth = studio.swing(t)[:, 0] + np.random.default_rng(0).normal(0, 0.2, (150, 2))
+    plain, hopping = (Motion.of(t, smooth + size * (abs(t - 2) < 0.5)[:, None]) for size in (0, 3))
+    assert hopping.jitter == pytest.approx(plain.jitter, rel=0.2)
+    assert hopping.roughness > 1.25 * plain.roughness
+
+
+def test_a_printed_bob_beside_a_clear_one_is_the_second_marker(studio):
+    def pair(t):
+        return np.hstack([studio.swing(t, 0.3, (80, 20)), studio.swing(1.3 * t + 0.2, 0.3, (240, 20))])
+
+    def printed(picture, t):
+        return sprite(picture, print_of(24, 24), pair(np.array([t]))[0, 1])
+
+    clip, truth = studio.film(lambda t: pair(t)[:, :1], front=printed, frames=70)
+    assert wander(follow(clip), pair(np.arange(len(truth)) / 30)) < 0.4

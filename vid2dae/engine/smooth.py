@@ -30,7 +30,7 @@ def smooth_misses(samples: Samples, span: int) -> tuple[Array, Array]:
 
 
 def smooth_price(samples: Samples, scatter: Array) -> float:
-    """The Occam factor of curves that follow each column to within its (k,) `scatter`, in the score's units."""
+    """The Occam factor of curves that follow each column to within its (k,) `scatter`."""
     # Longer windows would be thinned until an oscillation looked like noise.
     windows, price = _windows(samples, 2 * _ROWS), 0.0
     for parts, miss in zip(_parts(samples, windows), scatter, strict=True):

@@ -37,6 +37,10 @@ class Fault(Enum):
     RIVALLED = "quite different equations fit about as well"
     VAGUE = "the data fix the rates only to within {miss}"
 
+    def worded(self, miss: float) -> str:
+        share = "over 100%" if not miss < 1 else f"{miss:.0%}" if miss > 0.095 else f"{miss:.1%}"
+        return self.value.format(miss=share)
+
 
 @dataclass(frozen=True, eq=False)
 class Verdict:
@@ -81,14 +85,7 @@ class Verdict:
 
     @property
     def reason(self) -> str:
-        miss = (
-            "over 100%"
-            if not self.miss < 1
-            else f"{self.miss:.0%}"
-            if self.miss > 0.095
-            else f"{self.miss:.1%}"
-        )
-        return self.fault.value.format(miss=miss) if self.fault else ""
+        return self.fault.worded(self.miss) if self.fault else ""
 
 
 def judge(ranking: Sequence[Ranked], near: float = NEAR, sought: Node | None = None) -> Verdict:
@@ -172,7 +169,7 @@ def parting(fit: Fit, other: Fit) -> dict[str, float]:
 
 
 def _is_other_law(fit: Fit, rival: Fit, sought: Node | None) -> bool:
-    """Whether its rates are quite different, unless it only adds a term that leaves the figure `sought` alone."""
+    """Whether its rates are quite different, unless it only adds a term and keeps the figure `sought`."""
     if sought and fit.system.states == rival.system.states and _dynamic(fit) < _dynamic(rival):
         own, other = (each.along([sought])[0, 0] for each in (fit, rival))
         if abs(other - own) < NEAR * abs(own):

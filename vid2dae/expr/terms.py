@@ -91,36 +91,6 @@ class Wave(Factor):
 
 
 @dataclass(frozen=True)
-class Magnitude(Variable):
-    def evaluate(self, values: Values) -> Array:
-        return np.abs(values[self.name])
-
-    def derivative(self, name: str) -> Combination:
-        return [(1.0, sign(name))] if name == self.name else []
-
-    def tree(self) -> Node:
-        return call("Abs", Name(self.name))
-
-    def __str__(self) -> str:
-        return f"Abs({self.name})"
-
-
-@dataclass(frozen=True)
-class Sign(Variable):
-    def evaluate(self, values: Values) -> Array:
-        return np.sign(values[self.name])
-
-    def derivative(self, name: str) -> Combination:
-        return []
-
-    def tree(self) -> Node:
-        return call("sign", Name(self.name))
-
-    def __str__(self) -> str:
-        return f"sign({self.name})"
-
-
-@dataclass(frozen=True)
 class Term:
     """A product of powers of factors. Build terms with `variable`, `sin`, ... and `*`, `**`, `/`."""
 
@@ -203,14 +173,6 @@ def sin(angle: str, minus: str | None = None) -> Term:
 def cos(angle: str, minus: str | None = None) -> Term:
     """The cosine of the column `angle` in radians, less the column `minus` if that is given."""
     return Term.of(Wave(angle, minus, is_sine=False))
-
-
-def magnitude(name: str) -> Term:
-    return Term.of(Magnitude(name))
-
-
-def sign(name: str) -> Term:
-    return Term.of(Sign(name))
 
 
 def common_factor(terms: Iterable[Term]) -> Term:

@@ -1,6 +1,5 @@
 """The data and the model as the page draws them: lists and text that JSON can hold."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -15,7 +14,7 @@ from vid2dae.model import Model
 from vid2dae.model.parts import Coordinate, Evidence
 from vid2dae.report.axes import axis_label, time_label
 from vid2dae.report.excerpt import MOST_PANELS, chosen_names
-from vid2dae.report.findings import findings, verdict
+from vid2dae.report.findings import VERDICTS, findings
 from vid2dae.report.mathml import MathMl
 from vid2dae.report.motion import plottable, trace_of
 from vid2dae.series import Array, TimeSeries
@@ -23,7 +22,6 @@ from vid2dae.video import Track
 
 # Panels in one plot, which must fit beside the picture on a small screen.
 _PANELS = 3
-_ABOUT = re.compile(r"about \(([^,]+), ([^)]+)\)")
 
 
 def display(inputs: Measured, track: Track | None, model: Model | None) -> dict[str, Any]:
@@ -39,7 +37,7 @@ def display(inputs: Measured, track: Track | None, model: Model | None) -> dict[
         rows = findings(model, MathMl(model.variables, model.labels))
         shown["model"] = {
             "status": model.status,
-            "verdict": verdict(model),
+            "verdict": VERDICTS[model.status],
             "findings": [(label, [asdict(row) for row in under]) for label, under in rows.items()],
             "names": [each.name for each in model.coordinates] or model.variables,
             "angles": [each.name for each in model.coordinates if each.is_angle],
@@ -74,19 +72,16 @@ def _marks(track: Track, model: Model | None) -> dict[str, Any]:
 def _linkage(
     track: Track, coordinates: Sequence[Coordinate]
 ) -> tuple[list[list[float]], list[tuple[str, int, int]]]:
-    """The fixed pivots; and each arm, from one of the "pivots" or "markers" to a marker, by their numbers.
-
-    A pivot is where its angle's description says. A bob on a spring has one, but no link.
-    """
+    """The fixed pivots; and each arm, from one of the "pivots" or "markers" to a marker, by their numbers."""
     markers = [track.names[i : i + 2] for i in range(0, len(track.names), 2)]
     pivots: list[list[float]] = []
     arms = []
     for angle in coordinates:
-        if not (angle.is_angle and (about := _ABOUT.search(angle.description))):
+        if (anchor := angle.pivot) is None:
             continue
-        anchor, used = about.groups(), names_in(read(angle.expr))
-        if anchor in markers:
-            start = "markers", markers.index(anchor)
+        used = names_in(read(angle.expr))
+        if (names := tuple(map(str, anchor))) in markers:
+            start = "markers", markers.index(names)
         else:
             start = "pivots", len(pivots)
             pivots.append([float(number) for number in anchor])

@@ -48,10 +48,13 @@ class Invariant:
 
 @dataclass(frozen=True)
 class Coordinate:
+    """An angle in a picture has a `pivot`: a fixed point (two numbers) or a marker (two names)."""
+
     name: str
     expr: str
     description: str = ""
     is_angle: bool = False
+    pivot: tuple[float, float] | tuple[str, str] | None = None
 
 
 @dataclass(frozen=True)

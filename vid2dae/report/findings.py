@@ -15,8 +15,6 @@ from vid2dae.model.reactions import scheme
 # More runs or values than this are summed up, not listed.
 MOST_LISTED = 6
 
-# A grid's lines come from a search of their own, which holds no data out.
-_GRID_VERDICT = "the power balances and the swing equations hold to within the noise"
 VERDICTS = {
     "ok": "the equations predict data that they were not fitted to, and no quite different law does as well",
     "partial": "these are the best candidates, but they are not established",
@@ -32,11 +30,6 @@ class Row:
     text: str = ""
     aside: str = ""
     doubtful: bool = False
-
-
-def verdict(model: Model) -> str:
-    """What the model's status means, in words."""
-    return _GRID_VERDICT if (model.system, model.status) == ("grid", "ok") else VERDICTS[model.status]
 
 
 def findings(model: Model, notation: Notation) -> dict[str, list[Row]]:

@@ -9,7 +9,7 @@ from vid2dae.errors import InputError
 from vid2dae.expr.notation import one_line
 from vid2dae.model import Model
 from vid2dae.outputs import atomic
-from vid2dae.report.findings import findings, verdict
+from vid2dae.report.findings import VERDICTS, findings
 from vid2dae.report.mathml import MathMl
 
 # Past this many rows under one label, the rest fold away.
@@ -42,7 +42,7 @@ def render(model: Model) -> str:
         model=model,
         title=", ".join(names[:3]) + (f" and {len(names) - 3} more" if names[3:] else "")
         or "Discovered model",
-        verdict=verdict(model),
+        verdict=VERDICTS[model.status],
         findings=findings(model, MathMl(model.variables, model.labels)),
         most_open=MOST_OPEN_ROWS,
         pictures=pictures(model),

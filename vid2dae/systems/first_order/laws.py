@@ -49,7 +49,7 @@ def _slope(x: Array) -> Grid:
     return Grid(values, np.abs(values) * 0.6, Parameter(1, -30 / x.std(), 30 / x.std()))
 
 
-def _frequency(x: Array) -> Grid:
+def _wavenumber(x: Array) -> Grid:
     """Radians for each unit of x, up to a whole turn at its largest."""
     values = np.linspace(1, 6, 8) / np.abs(x).max()
     return Grid(values, np.gradient(values) * 0.6, Parameter(1, values[0] / 3, values[-1] * 2))
@@ -69,7 +69,7 @@ CONSTANTS: dict[str, tuple[Callable[[Array], Grid], str]] = {
     "Kb": (_level, "y"),
     "n": (_exponent, "x"),
     "slope": (_slope, "x"),
-    "frequency": (_frequency, "x"),
+    "wavenumber": (_wavenumber, "x"),
     "midpoint": (_midpoint, "x"),
 }
 
@@ -148,7 +148,7 @@ FAMILIES = (
     Family("ratio", "y**2/x", 8, _is_positive),
     Family("quadratic drag", "x*Abs(x)", 4, _is_signed),
     Family("sine", "sin(x)", 3, _is_angle),
-    Family("sine", "sin(frequency*x)", 4, _is_signed),
+    Family("sine", "sin(wavenumber*x)", 4, _is_signed),
     Family("sine", "cos(x)", 6, _is_angle),
     Family("sine", "sin(x)*cos(x)", 6, _is_angle),
     Family("sine", "sin(x - y)", 4, _is_angle, _is_angle),

@@ -63,7 +63,7 @@ def constants(finding: Finding) -> Iterator[parts.Quantity]:
             figures.append((law.family.weight, weight, per_time.get(law.family.weight, "")))
         units = {
             "n": "",
-            **dict.fromkeys(("slope", "frequency"), f"1/{unit}" * bool(unit)),
+            **dict.fromkeys(("slope", "wavenumber"), f"1/{unit}" * bool(unit)),
             **dict.fromkeys(("Ki", "Kb"), series.units.get(law.variables[-1], "")),
         }
         for name in law.grids:

@@ -75,9 +75,7 @@ def judged(model: Model, series: TimeSeries, noise: Array, predicted: Array | No
     own = replace(series, values=measured).rows(rows).select(names)
     samples = Samples(own, noise[rows][:, used], bodies=tuple(kinds.tolist()))
     holds, miss = held_out(samples, predicted[rows][:, used], hidden[rows])
-    if holds:
-        return replace(model, status="ok")
-    return failed(model, Fault.MISSES.value.format(miss=f"{miss:.1%}" if miss < 1 else "over 100%"))
+    return replace(model, status="ok") if holds else failed(model, Fault.MISSES.worded(miss))
 
 
 def failed(model: Model, reason: str) -> Model:

@@ -20,7 +20,7 @@ from vid2dae.systems.mechanics import curves, remarks
 from vid2dae.systems.mechanics.camera import DISTORTIONS, Camera
 from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, named
 from vid2dae.systems.mechanics.linkage import Linkage
-from vid2dae.systems.mechanics.markers import points
+from vid2dae.systems.mechanics.markers import Marker, points
 from vid2dae.systems.mechanics.quantities import Figures
 from vid2dae.systems.mechanics.rigs import Rig
 from vid2dae.systems.mechanics.study import Account
@@ -94,6 +94,19 @@ def _geometry(joint: Joint, fit: Fit | None, key: str) -> float:
     return float(fit.along([joint[key]])[0, 0]) if fit else joint.geometry.get(key, 0.0)
 
 
+def _shown(fit: Fit | None, camera: Camera | None, x: float, y: float) -> tuple[float, float]:
+    """A fixed point of the plane of the motion, in the picture."""
+    if fit and camera:
+        x, y = fit.along(camera.shown([as_node(x), as_node(y)], drifting=False))[0].tolist()
+    return x, y
+
+
+def _pivot(joint: Joint, fit: Fit | None, camera: Camera | None) -> tuple[float, float] | Marker | None:
+    if not isinstance(joint, Arm):
+        return None
+    return joint.anchor or _shown(fit, camera, *(_geometry(joint, fit, axis) for axis in "xy"))
+
+
 def _coordinates(rig: Rig, fit: Fit) -> Iterator[parts.Coordinate]:
     plane: dict[str, Node] = {name: Name(name) for name in rig.columns}
     for i in range(0, len(rig.columns), 2) if rig.camera else ():
@@ -103,8 +116,7 @@ def _coordinates(rig: Rig, fit: Fit) -> Iterator[parts.Coordinate]:
         )
 
     def point(x: float, y: float) -> str:
-        place = [as_node(x), as_node(y)]
-        return _point(fit.along(rig.camera.shown(place, drifting=False) if rig.camera else place)[0])
+        return _point(_shown(fit, rig.camera, x, y))
 
     corrected = ", corrected for perspective" * bool(fit.system.chosen & DISTORTIONS)
     for joint in rig.joints:
@@ -116,7 +128,10 @@ def _coordinates(rig: Rig, fit: Fit) -> Iterator[parts.Coordinate]:
             joint.names, joint.stems, joint.read(place), descriptions, strict=False
         ):
             if name not in joint.columns:
-                yield parts.Coordinate(name, spell(written(fit, node)), text + corrected, stem == "theta")
+                pivot = _pivot(joint, fit, rig.camera) if name == joint.name else None
+                yield parts.Coordinate(
+                    name, spell(written(fit, node)), text + corrected, stem == "theta", pivot
+                )
 
 
 def _constraint(
@@ -134,8 +149,7 @@ def _constraint(
     is_distorted = bool(fit.system.chosen & {*DISTORTIONS, "parallax"}) if fit else any(joint.shape.squash)
     if isinstance(joint, Arm):
         pivot = geometry.get("x", 0.0), geometry.get("y", 0.0)
-        if is_distorted and fit and camera and not joint.anchor:
-            pivot = tuple(fit.along(camera.shown(list(map(as_node, pivot)), drifting=False))[0].tolist())
+        pivot = _shown(fit, camera, *pivot) if is_distorted and not joint.anchor else pivot
         reach = np.hypot(*(seen - pivot).T)
         length = float(np.median(reach)) if is_distorted else geometry["length"]
         link = parts.Link((joint.columns[0], joint.columns[1]), joint.anchor or pivot, length)
@@ -185,9 +199,11 @@ def _unexplained(
             yield rule
             place = [joint.relative(axis, {name: Name(name) for name in series.names}) for axis in range(2)]
             (node,) = joint.read(place)
-            (text,) = joint.describe(partial(_geometry, joint, None), lambda x, y: _point(np.array([x, y])))
+            (text,) = joint.describe(partial(_geometry, joint, None), lambda x, y: _point((x, y)))
             expr = substituted(node, dict.fromkeys(names_in(node) - set(series.names), 0.0))
-            coordinates.append(parts.Coordinate(joint.name, spell(expr), text, joint.is_angle))
+            coordinates.append(
+                parts.Coordinate(joint.name, spell(expr), text, joint.is_angle, _pivot(joint, None, None))
+            )
 
 
 def _evidence(
@@ -219,7 +235,7 @@ def _rms(values: Array) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _point(position: Array) -> str:
+def _point(position: tuple[float, float]) -> str:
     size = float(np.abs(position).max())
     decimals = max(1, 3 - int(np.floor(np.log10(size)))) if size else 1
     return f"({position[0]:.{decimals}f}, {position[1]:.{decimals}f})"

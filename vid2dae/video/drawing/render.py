@@ -116,22 +116,6 @@ def through(clean: Iterable[Image], homography: Array) -> Iterator[Image]:
         yield cv2.warpPerspective(picture, homography, picture.shape[1::-1], borderMode=cv2.BORDER_REFLECT)
 
 
-def bouncing(
-    start: tuple[float, float], speed: float, gravity: float, floor: float, restitution: float
-) -> Callable[[Array], Array]:
-    """The positions of a disc that is rolled off a ledge at `speed`, and bounces until it rolls."""
-    fall = math.sqrt(2 * (floor - start[1]) / gravity)
-    flights = 2 * fall * restitution ** np.arange(60)
-    impacts = np.cumsum(np.r_[-fall, flights])
-
-    def positions(t: Array) -> Array:
-        flight = (np.searchsorted(impacts, t) - 1).clip(0, len(flights) - 1)
-        height = gravity / 2 * (t - impacts[flight]) * (impacts[flight + 1] - t)
-        return np.column_stack([start[0] + speed * t, floor - np.maximum(height, 0)])[:, None]
-
-    return positions
-
-
 def with_noise(clean: Iterable[Image], noise: float, seed: int = 0) -> Iterator[Image]:
     """The pictures with Gaussian noise of this many levels."""
     random = np.random.default_rng(seed)
