@@ -95,11 +95,11 @@ def test_motion_blur_stays_within_the_error_bar_of_a_very_clean_track(lab):
     assert abs(gravity.value + 14) < 3 * gravity.stderr < 2e-3
 
 
-def test_hops_between_long_rests_are_no_flight(lab):
+@pytest.mark.parametrize("moments", [[0, 0.07, 3.97, 4.07, 4.97, 5.04], [0, 0.3, 2, 2.3, 4, 4.3]])
+def test_hops_between_long_rests_are_no_law(lab, moments):
     t = np.arange(180) / 30
-    moments = [0, 0.07, 3.97, 4.07, 4.97, 5.04]
-    x, y = np.interp(t, moments, [12, -15, -15, 18, 18, 38]), np.interp(t, moments, [5, 0, -5, -5, -1, 4])
-    assert lab.discover(lab.table(t, 0.8, x=x, y=y)).status != "ok"
+    x = np.interp(t, moments, [12, -15, -15, 18, 18, 38])
+    assert lab.discover(lab.table(t, 0.8, x=x, y=0 * x)).status != "ok"
 
 
 def test_a_throw_is_kept_apart_from_the_longer_roll_after_it(lab):
@@ -110,11 +110,11 @@ def test_a_throw_is_kept_apart_from_the_longer_roll_after_it(lab):
     assert lab.figure(model, "acceleration").value == approx(1200, rel=0.01)
 
 
-@pytest.mark.parametrize(("lean", "within"), [(0.01, 0.03), (0.2, 0.02)], ids=["slight", "steep"])
-def test_one_pass_is_corrected_only_for_a_tilt_that_is_no_trackers_bias(lab, lean, within):
-    t = np.arange(120) / 60
-    s = 200 * t**2 - 265
-    model = lab.discover(lab.table(t, 0.02, x=s / (1 + lean * s / 800), y=0.2 * s / (1 + lean * s / 800)))
+@pytest.mark.parametrize("lean", [0.025, 0.2], ids=["slight", "steep"])
+def test_one_pass_is_corrected_only_for_a_tilt_that_no_tracker_could_feign(lab, lean):
+    t = np.arange(20) / 25
+    s = 100 * t + 250 * t**2 - 90
+    model = lab.discover(lab.table(t, 0.03, x=s / (1 - lean * s / 220), y=0 * s))
     acceleration = lab.figure(model, "acceleration")
-    assert acceleration.value == approx(400 * np.hypot(1, 0.2), abs=2 * acceleration.stderr, rel=within)
+    assert acceleration.value == approx(500, abs=2 * acceleration.stderr)
     assert any("not square on" in note for note in model.notes) == (lean > 0.1)

@@ -25,6 +25,11 @@ def miss_of(fit: Fit) -> float:
     return float(beyond_noise(fit, fit.residual).max()) if np.isfinite(fit.linear.chi_square) else np.inf
 
 
+def scatter_of(fit: Fit) -> float:
+    """The whole residual as a share of the motion. On coarse samples, a lost fit's looks like noise."""
+    return float(np.nan_to_num(np.max(errors.scatter(fit) / fit.samples.spread), nan=np.inf))
+
+
 def near_for(share: float) -> float:
     """The miss that needs no defence, where the samples were picked to fit and hold this share."""
     return NEAR * min(share / _MOST_OF_IT, 1) ** 2
@@ -47,7 +52,9 @@ def objection(rig: Rig, verdict: Verdict, share: float) -> str:
     turns = most_turns(rig.plane(series), rig.joints)
     if rig.swings and turns < 3 and miss > NEAR:
         return f"it turns back only {turns} time(s), and the best equations miss it by {miss:.0%}"
-    is_whole = pieces == 1 or bool(fit.system.events) or ((pieces == 2 or not rig.swings) and miss < TIGHT)
+    # Any brief, rough stroke is uniform to within its noise.
+    are_plain = pieces == 2 if rig.swings else scatter_of(fit) < NEAR
+    is_whole = pieces == 1 or bool(fit.system.events) or (are_plain and miss < TIGHT)
     if share > _MOST_OF_IT and is_whole:
         return ""
     if rig.swings:

@@ -25,7 +25,7 @@ from vid2dae.systems.mechanics.impacts import Wall, find_walls
 from vid2dae.systems.mechanics.joints import Bead, Free, Joint, Polar, Slide, String, coordinates, named
 from vid2dae.systems.mechanics.linkage import Guide, Linkage, find_guide
 from vid2dae.systems.mechanics.rigs import Rig, rig_of
-from vid2dae.systems.mechanics.scraps import TIGHT, is_scrap, miss_of, near_for, objection
+from vid2dae.systems.mechanics.scraps import TIGHT, is_scrap, miss_of, near_for, objection, scatter_of
 from vid2dae.systems.mechanics.selections import share_of, spanned
 from vid2dae.systems.options import Options
 
@@ -173,12 +173,12 @@ class Study:
         fit = solve(
             start := starts.begin(rig, self._samples(rig, used, rows), self.options.method), 12, refine=False
         )
-        if rig.swings and len(rig.names) == 1 and not (rig.is_restored(fit) and _scatter(fit) < LOST):
+        if rig.swings and len(rig.names) == 1 and not (rig.is_restored(fit) and scatter_of(fit) < LOST):
             other = solve(starts.as_sinusoid(rig, start), 12, refine=False)
-            fit = min(fit, other, key=lambda each: (not rig.is_restored(each), _scatter(each)))
-            if not _scatter(fit) < LOST:  # a strong cubic changes the period within one swing
+            fit = min(fit, other, key=lambda each: (not rig.is_restored(each), scatter_of(each)))
+            if not scatter_of(fit) < LOST:  # a strong cubic changes the period within one swing
                 stiff = start.system.chosen | {f.coefficient for f in rig.forces if f.kind == "cubic"}
-                fit = min(fit, solve(start.choosing(stiff), 12, refine=False), key=_scatter)
+                fit = min(fit, solve(start.choosing(stiff), 12, refine=False), key=scatter_of)
         if (
             not rig.camera
             or rig.is_chain
@@ -271,11 +271,6 @@ def _with_uneven_pull(rig: Rig, ranking: list[Ranked]) -> list[Ranked]:
     plain = Ranked(solve(fit.choosing(fit.system.chosen - {"tilt", "steep view"})), 0.0)
     others = [entry for entry in ranking if entry.fit.system.chosen != plain.fit.system.chosen]
     return [plain, *others] if miss_of(plain.fit) < _BIAS else [*others, plain]
-
-
-def _scatter(fit: Fit) -> float:
-    """The whole residual as a share of the motion. On coarse samples, a lost fit's looks like noise."""
-    return float(np.nan_to_num(np.max(errors.scatter(fit) / fit.samples.spread), nan=np.inf))
 
 
 def _is_excuse(rig: Rig, fit: Fit, miss: float) -> bool:
