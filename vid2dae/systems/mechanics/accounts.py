@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -68,9 +68,7 @@ class Accountant:
             return Account(group, objection="the path is as rough at every scale as a random walk")
         best = Account(group, objection="no stretch of the motion is smooth for long enough to test a law")
         tried: list[Indices] = []
-        # A rest is no gap that a simulation might pass through: what follows it was set off anew.
-        bursts = replace(self.series, run=own.run + np.cumsum(np.diff(still, prepend=still[0]) & still))
-        for labels in selections(bursts, group, thinned(own, moving)):
+        for labels in selections(self.series, group, thinned(own, moving), still):
             is_new = all(np.mean((labels != other)[(labels >= 0) | (other >= 0)]) > 0.03 for other in tried)
             if np.count_nonzero(labels >= 0) >= SHORTEST_RUN and is_new:
                 account = study.account(moving, labels)

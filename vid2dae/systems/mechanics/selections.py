@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage
@@ -19,11 +20,14 @@ from vid2dae.systems.mechanics.joints import Joint, coordinates, named
 _MOST_SAMPLES = 3000  # beyond these, oversampled data are thinned
 
 
-def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask) -> Iterator[Indices]:
+def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask, still: Mask) -> Iterator[Indices]:
     """Ways to label each row with its run of free motion, or -1."""
     joints = named(group, series.names)
     part, columns = series.rows(moving), [column for joint in joints for column in joint.columns]
     swings = offers.most_turns(part, joints) >= 3
+    if not swings:  # a few strokes would fit some law that passes through the rests between them
+        series = replace(series, run=series.run + np.cumsum(np.diff(still, prepend=still[0]) & still))
+        part = series.rows(moving)
     on = moving.copy()
     for joint in (joint for joint in joints if joint.shape and swings):
         # Most samples nearby must be on the curve too; otherwise the path only crosses it.
@@ -39,10 +43,7 @@ def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask) -> Iter
         if len(joints) <= 2 and not any(joint.anchor for joint in joints):
             seen = coordinates(part, joints)
             revolves = joints[0].is_angle and np.ptp(seen.values) > np.pi
-            yield spread_out(
-                moving,
-                find_flights(seen if revolves else part.select(columns)),
-            )
+            yield spread_out(moving, find_flights(seen if revolves else part.select(columns)))
 
     if len(joints) <= 2 and (struck := kinks(part.select(columns))).sum() > 1:
         yield spread_out(moving, _without_slivers(part.run + np.cumsum(struck)))
