@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vid2dae.engine.verdict import LOST
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise, is_random_walk
 from vid2dae.series import Indices, TimeSeries
@@ -87,7 +88,7 @@ def _better(old: Account, new: Account) -> Account:
     if old.predicts != new.predicts or not (old.verdict and new.verdict):
         return old if old.predicts or not new.verdict else new
     if not old.predicts:
-        return min(old, new, key=lambda account: (bool(account.objection), account.miss / account.share**2))
+        return min(old, new, key=lambda a: (a.miss > LOST, bool(a.objection), a.miss / a.share**2))
     small, large = sorted((new, old), key=lambda account: account.share)
     is_spoiled = large.miss > max(small.miss, TIGHT / 2) * (2 if small.share > large.share / 2 else 8)
     if large.rig and not large.rig.swings and _runs(large) > _runs(small):

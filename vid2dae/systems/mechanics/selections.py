@@ -25,7 +25,12 @@ def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask, still: 
     joints = named(group, series.names)
     part, columns = series.rows(moving), [column for joint in joints for column in joint.columns]
     swings = offers.most_turns(part, joints) >= 3
-    if not swings:  # a few strokes would fit some law that passes through the rests between them
+    # A few strokes would fit some law that passes through the long rests between them. A short one may
+    # only be the slow top of a climb.
+    if (
+        not swings
+        and 2 * still[np.argmax(moving) : len(moving) - np.argmax(moving[::-1])].sum() > moving.sum()
+    ):
         series = replace(series, run=series.run + np.cumsum(np.diff(still, prepend=still[0]) & still))
         part = series.rows(moving)
     on = moving.copy()

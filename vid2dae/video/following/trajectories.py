@@ -79,7 +79,8 @@ class Trajectory:
         """How good a record it is, beside others of the same body."""
         motion = self.motion
         worth = math.sqrt(self.target.looks * motion.clarity / math.hypot(motion.roughness, _FINE))
-        return worth * (1 + motion.lawfulness) * (motion.moving * len(self.seen)) ** 1.5
+        # Frames at rest only complete the track, and a poor path may spend them on a hand.
+        return worth * (1 + motion.lawfulness) * motion.moving**2.5 * len(self.seen) ** 0.5
 
     @property
     def is_well_followed(self) -> bool:
