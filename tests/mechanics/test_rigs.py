@@ -246,3 +246,14 @@ def test_a_term_that_is_a_sum_is_written_in_brackets(lab):
     table, _ = lab.chain([1, 1], [1, 1], [1.5, 0.5], 4, order=[0, 1])
     inertia = "(theta2_ddot*cos(theta1 - theta2) + theta2_dot**2*sin(theta1 - theta2))"
     assert lab.terms(lab.discover(table))[inertia] == approx(-0.5, rel=0.01)
+
+
+@pytest.mark.parametrize("rise", [0, 300], ids=["cart", "throw"])
+def test_two_marks_on_a_body_that_does_not_turn_share_its_coordinates(lab, rise):
+    t = np.arange(90) / 60
+    x, y = 150 * t**2 + rise * t, 30 * t**2 - rise * t
+    model = lab.discover(lab.table(t, 0.3, x1=x, y1=y, x2=x + 120, y2=y + 24))
+    assert (model.status, len(model.dynamics)) == ("ok", 2 if rise else 1)
+    assert lab.figure(model, "acceleration").value == approx(np.hypot(300, 60), rel=0.01)
+    assert model.simulate()["x2"].to_numpy() == approx(x + 120, abs=0.5)
+    assert model.evidence.simulated["y2"] == approx(y + 24, abs=0.5)

@@ -44,11 +44,15 @@ class Guide:
 
 @dataclass
 class Linkage:
-    """Joints in order outward from the pivots. A rider turns rigidly with the marker beside it."""
+    """Joints in order outward from the pivots. A rider turns rigidly with the marker beside it.
+
+    A `carried` column is another plus a constant, as that of a second mark on a cart is.
+    """
 
     joints: list[Joint] = field(default_factory=list)
     riders: list[tuple[Joint, tuple[str, ...]]] = field(default_factory=list)
     fixed: dict[str, float] = field(default_factory=dict)
+    carried: dict[str, tuple[str, float]] = field(default_factory=dict)
     markers: list[Marker] = field(default_factory=list)
     guides: dict[tuple[str, ...], Guide] = field(default_factory=dict)
 
@@ -71,8 +75,18 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
     linkage = Linkage(markers=[marker for marker in markers if marker not in still])
     linkage.fixed = {name: float(np.nanmedian(series[name])) for marker in still for name in marker}
     offered: list[Joint] = []
-    for marker in linkage.markers if options.constraints != 0 else ():
-        if guide := find_guide(series, marker, options):
+    for marker in list(linkage.markers) if options.constraints != 0 else ():
+        # Pendulums that keep time keep their offset too, and are two all the same.
+        swung = [
+            m for m, guide in linkage.guides.items() if any(isinstance(j, Arm) for j in guide.joints[:1])
+        ]
+        swung = [m for m in swung if _is_retraced(points(series, m))]
+        before = (m for m in linkage.markers[: linkage.markers.index(marker)] if m not in swung)
+        if leader := next((m for m in before if _is_carried(series, marker, m)), None):
+            offsets = np.nanmedian(points(series, marker, leader), axis=0).tolist()
+            linkage.carried |= zip(marker, zip(leader, offsets, strict=True), strict=True)
+            linkage.markers.remove(marker)
+        elif guide := find_guide(series, marker, options):
             linkage.guides[marker] = guide
             offered += guide.joints[:1]
     for marker, anchor in combinations(linkage.markers if options.constraints != 0 else (), 2):
@@ -101,7 +115,7 @@ def find_guide(series: TimeSeries, marker: Marker, options: Options) -> Guide | 
     """The finder's relation gives the curve's direction and bend, from which each named curve is refined."""
     position = points(series, marker)
     known = position[is_complete(position)]
-    is_retraced = len(known) > 0 and curves.passes(known) >= 3
+    is_retraced = _is_retraced(position)
     for tolerance in (TOLERANCE, _LOOSE_TOLERANCE * (1 + is_retraced)):
         if (found := _search(series, position, marker, options, tolerance)) is None:
             continue
@@ -231,6 +245,22 @@ def _bead(marker: Marker, position: Array, circle: Shape, limit: float) -> Bead 
     }
     shape = replace(circle, distance=distance, steady_distance=distance, on=is_complete(position))
     return Bead(columns=marker, origin=(middle.real, middle.imag), geometry=geometry, shape=shape)
+
+
+def _is_retraced(position: Array) -> bool:
+    known = position[is_complete(position)]
+    return len(known) > 0 and curves.passes(known) >= 3
+
+
+def _is_carried(series: TimeSeries, marker: Marker, leader: Marker) -> bool:
+    """Whether its offset from the leader changes by no more than perspective and noise account for."""
+    offset, place = points(series, marker, leader), points(series, leader)
+    if (known := is_complete(offset)).sum() < 7 or spread(offset) > TOLERANCE * spread(place):
+        return False
+    design = np.c_[np.ones(len(place)), place][known]
+    rest = offset[known] - design @ np.linalg.lstsq(design, offset[known])[0]
+    noise = np.linalg.norm(np.median(estimate_noise(series.select([*marker, *leader])), axis=0))
+    return bool(spread(rest) < np.hypot(2 * noise, TOLERANCE / 6 * spread(place)))
 
 
 def _rod(series: TimeSeries, marker: Marker, anchor: Marker, options: Options) -> Shape | None:

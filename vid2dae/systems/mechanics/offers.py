@@ -12,7 +12,7 @@ from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, TimeSeries
 from vid2dae.sodas.dynamics import WeakForms
 from vid2dae.systems.mechanics import curves, forces
-from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, Polar, String, Wheel, coordinates
+from vid2dae.systems.mechanics.joints import Arm, Bead, Free, Joint, Polar, Slide, String, Wheel, coordinates
 from vid2dae.systems.mechanics.linkage import TOLERANCE, Guide, slide
 from vid2dae.systems.mechanics.markers import Marker, points, spread
 from vid2dae.systems.mechanics.rigs import Rig
@@ -41,7 +41,9 @@ def rigs_for_marker(series: TimeSeries, marker: Marker, guide: Guide | None, bui
     yield from (rig for rig in swings if not rig.price)
     yield from (build([joint], False) for joint in coasting if not isinstance(joint, Arm))
     if most_turns(series, free) <= 1:
-        yield build(free, False)
+        # A flight seldom keeps to a line by chance, and its freedom would take up the bend of a lens.
+        is_straight = any(isinstance(joint, Slide) for joint in coasting)
+        yield replace(build(free, False), price=forces.LIKELY * is_straight)
     for joint in (joint for joint in coasting if isinstance(joint, Arm)):
         if np.ptp(_known(coordinates(series, [joint]).values)) > np.pi / 2:
             yield replace(build([joint], False), price=forces.USUAL)

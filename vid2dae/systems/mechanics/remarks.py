@@ -82,6 +82,9 @@ def notes(series: TimeSeries, cleaned: TimeSeries, linkage: Linkage) -> Iterator
         yield f"{fixed} hardly move, and are taken as fixed."
     for rider, leader in linkage.riders:
         yield f"({', '.join(rider.columns)}) and ({', '.join(leader)}) are on one rigid body."
+    if carried := ", ".join(linkage.carried):
+        leaders = ", ".join(leader for leader, _ in linkage.carried.values())
+        yield f"({carried}) and ({leaders}) are on one rigid body, which does not turn."
     if count := int((np.isnan(cleaned.values) & np.isfinite(series.values)).any(axis=1).sum()):
         yield f"{count} of {len(series)} samples were set aside as outliers."
 

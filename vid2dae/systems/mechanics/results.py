@@ -44,6 +44,10 @@ def model_of(
             coordinates += _coordinates(rig, verdict.fit)
         else:
             constraints += _unexplained(account.group, linkage, cleaned, coordinates)
+    for name, (leader, offset) in linkage.carried.items():
+        gap = Name(name) - Name(leader) - offset
+        gaps = cleaned[name] - cleaned[leader] - offset
+        constraints.append(parts.Constraint(spell(gap), distance=_rms(gaps[np.isfinite(gaps)])))
     failures = [
         remarks.failure(account, series, len(accounts) == 1) for account in accounts if not account.is_ok
     ]
@@ -66,6 +70,13 @@ def model_of(
         )
         for number, wall in enumerate(walls, 1)
     ]
+    positions = {name: repr(value) for name, value in linkage.fixed.items()} | model.positions
+    solved = {*positions, *(equation.variable for equation in model.dynamics)}
+    positions |= {
+        name: f"{positions.get(leader, leader)} + ({offset!r})"
+        for name, (leader, offset) in linkage.carried.items()
+        if leader in solved
+    }
     notes = [note for rig, finding in shown for note in remarks.caveats(rig, finding, cleaned)]
     return replace(
         model,
@@ -73,7 +84,7 @@ def model_of(
         time_unit=series.time_unit or "s",
         constraints=tuple(constraints),
         coordinates=tuple(coordinates),
-        positions={name: repr(value) for name, value in linkage.fixed.items()} | model.positions,
+        positions=positions,
         quantities=(*(quantity for own in figures for quantity in own.quantities), *bounces),
         refinements=next((guide.refinements for guide in linkage.guides.values()), ()),
         notes=(
@@ -225,7 +236,9 @@ def _evidence(
             measured[name], predicted[name] = np.full((2, len(cleaned)), np.nan)
             measured[name][finding.rows], predicted[name][finding.rows] = forms[name], simulated
     still = {name: np.full(len(cleaned), value) for name, value in linkage.fixed.items()}
-    everything = cleaned.with_columns(model.evidence.simulated.columns | still)
+    columns = model.evidence.simulated.columns | still
+    columns |= {name: columns[leader] + offset for name, (leader, offset) in linkage.carried.items()}
+    everything = cleaned.with_columns(columns)
     return parts.Evidence(
         cleaned, everything, cleaned.with_columns(measured), cleaned.with_columns(predicted)
     )

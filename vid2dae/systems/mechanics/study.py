@@ -104,7 +104,11 @@ class Study:
                 self.group, objection="the motion neither keeps one acceleration nor swings to and fro"
             )
         (rig, winner), *others = entries
-        ranking = self._with_rivals(rig, winner.fit) + [entry for _, entry in others]
+        # The same kind of motion with a further coordinate only adds to the winner, and is no other law.
+        unlike = [
+            e for other, e in others if other.swings != rig.swings or len(other.names) <= len(rig.names)
+        ]
+        ranking = self._with_rivals(rig, winner.fit) + unlike
         ranking = _with_uneven_pull(rig, ranking)
         if ranking[0].fit.system.chosen & DISTORTIONS:
             rig, ranking = _apart_from_columns(rig, ranking, self.series.names)
