@@ -202,3 +202,19 @@ def test_a_pendulum_read_with_a_wrong_gain_keeps_its_sine(flow):
     model = vid2dae.discover(table)
     assert model.status == "ok"
     assert figures(model) == approx({"wavenumber": 0.95}, rel=0.02)
+
+
+def test_a_low_power_needs_no_other_terms_to_make_up_for_its_grid(flow):
+    model = vid2dae.discover(flow(lambda k: [0.3 * k**0.35 - 0.08 * k], "k", [[0.2], [20]], 60, 150, 0.005))
+    assert (model.status, len(model.dynamics[0].terms)) == ("ok", 2)
+    assert figures(model)["n"] == approx(0.35, rel=0.05)
+
+
+def test_a_law_that_two_equations_share_is_chosen_in_both_at_once(flow):
+    def grazing(u, v):
+        eaten = v * (1 - np.exp(-u))
+        return [u * (1 - u / 4) - eaten, 0.8 * eaten - 0.5 * v]
+
+    model = vid2dae.discover(flow(grazing, "uv", [[1, 1], [4, 0.3]], 40, 100, 0.01))
+    assert (model.status, [len(equation.terms) for equation in model.dynamics]) == ("ok", [3, 2])
+    assert (model.quantities[0].remark, figures(model)["K"]) == ("Ivlev", approx(1, rel=0.03))

@@ -122,6 +122,7 @@ FAMILIES = (
     Family("Hill", "x**n/(K**n + x**n)", 4, is_amount, weight="Vmax"),
     Family("Holling type III", "y*x**2/(K**2 + x**2)", 7, is_amount, is_amount, "kcat"),
     Family("Holling type IV", "y*x/(K**2 + x**2)", 6, is_amount, is_amount),
+    Family("Ivlev", "y*(1 - exp(-x/K))", 8, is_amount, is_amount, "kcat"),
     SUBSTRATE_INHIBITION,
     Family("competitive inhibition", "x/(Km + x + Km*y/Ki)", 2, is_amount, is_amount, "Vmax"),
     Family("uncompetitive inhibition", "x/(Km + x + x*y/Ki)", 5, is_amount, is_amount, "Vmax"),

@@ -14,8 +14,9 @@ from vid2dae.expr.terms import ONE, variable
 from vid2dae.systems import progress
 from vid2dae.systems.first_order.flows import form, guessed, repriced, scheme_of, term
 from vid2dae.systems.first_order.laws import monomial
-from vid2dae.systems.first_order.proposals import Proposal, Screen
+from vid2dae.systems.first_order.proposals import propose
 from vid2dae.systems.first_order.record import SHORT
+from vid2dae.systems.first_order.screen import Proposal, Screen
 
 # The memory, in samples, of a first guess, and one at which the path stays with the data at any cost.
 FIRST_MEMORY, _SHORTEST = 3.0, 0.5
@@ -163,7 +164,7 @@ def _improved(fit: Fit, rounds: int) -> tuple[Fit, Lags]:
         frame = scheme_of(fit).frame
         progress.step(f"Trying {len(frame.laws)} rate laws against {len(scheme_of(fit).flows)} chosen so far")
         screen = Screen(fit, frame.plain if fit.memory <= FIRST_MEMORY else frame)
-        proposals = screen.proposals()
+        proposals = propose(screen)
         lags = [(screen.cost(p) - screen.cost(proposals[0]), p) for p in proposals]
         own = next((lag for lag, p in lags if p.form == form(scheme_of(fit).flows)), np.inf)
         picks = [p for lag, p in lags[:_TRIED] if lag < own]
