@@ -145,3 +145,13 @@ def test_a_misspelt_keyword_is_a_type_error(enzyme):
 def test_what_is_not_data_is_refused(data):
     with pytest.raises(InputError):
         vid2dae.discover(data)
+
+
+def test_a_voltage_that_rings_is_an_oscillator_whatever_its_name():
+    t = np.linspace(0, 8, 400)
+    ringing = 2 * np.exp(-0.3 * t) * np.cos(np.sqrt(40 - 0.09) * t)
+    model = vid2dae.discover(
+        {"t": t, "voltage": 2.5 + ringing + np.random.default_rng(0).normal(0, 0.01, 400)}
+    )
+    assert (model.status, model.dynamics[0].order) == ("ok", 2)
+    assert [term.value for term in model.dynamics[0].terms] == pytest.approx([-40, -0.6], rel=0.01)

@@ -257,3 +257,13 @@ def test_two_marks_on_a_body_that_does_not_turn_share_its_coordinates(lab, rise)
     assert lab.figure(model, "acceleration").value == approx(np.hypot(300, 60), rel=0.01)
     assert model.simulate()["x2"].to_numpy() == approx(x + 120, abs=0.5)
     assert model.evidence.simulated["y2"] == approx(y + 24, abs=0.5)
+
+
+def test_a_pendulum_read_in_counts_has_a_sine_and_a_softening_spring_a_cubic(lab):
+    t, angle = lab.swing(2.2, 10)
+    pendulum = lab.discover(lab.table(t, 1, position=163 * angle))
+    assert next(iter(lab.terms(pendulum))).startswith("sin(0.0061")
+    assert lab.figure(pendulum, "period").value == approx(2 * np.pi / np.sqrt(14), rel=1e-3)
+    t, (x,) = lab.solve(lambda q, v: -14 * q + 3 * q**3 - 0.2 * v, [1.8, 0], 10)
+    spring = lab.terms(lab.discover(lab.table(t, 0.005, x=x)))
+    assert spring == approx({"dx": -14, "dx**3": 3, "dx_dot": -0.2}, rel=0.01)

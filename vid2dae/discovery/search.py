@@ -20,6 +20,7 @@ from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.prepare.noise import is_random_walk
 from vid2dae.series import TimeSeries
+from vid2dae.systems import mechanics
 from vid2dae.systems.options import Options
 from vid2dae.video import is_video
 
@@ -80,6 +81,14 @@ def _discovered(inputs: Measured, request: Request) -> Model:
     ):
         with suppress(InputError):  # a table's x and y may be predator and prey, and not a marker
             other = _discover("generic", inputs.series, options)
+            model = other if other.status == "ok" else model
+    if (
+        system == "generic"
+        and not (stated or model.dynamics)
+        and mechanics.oscillates(inputs.series, options)
+    ):
+        with suppress(InputError):  # a voltage may be an oscillator whose rate was not measured
+            other = _discover("mechanics", inputs.series, replace(options, sensors=True))
             model = other if other.status == "ok" else model
     if system == "mechanics" and seen and not options.inputs:
         model = with_marker_weighed(model, seen, lambda series: _discover(system, series, options))

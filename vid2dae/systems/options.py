@@ -21,5 +21,6 @@ class Options:
     rename: Mapping[str, str] = field(default_factory=dict)  # grid: column -> phi_i, V_i, omega_i, P_i or Q_i
     case: Path | None = None  # grid: a MATPOWER case to compare the lines with
     inputs: tuple[str, ...] = ()  # columns of the series that drive the others, and get no equation
+    sensors: bool = False  # mechanics: each column is a reading of its own, and no marker's coordinate
     # Mechanics: under a marker's columns, the point at which its string aims, and that point's covariance.
     pivots: Mapping[tuple[str, ...], tuple[Array, Array]] = field(default_factory=dict)

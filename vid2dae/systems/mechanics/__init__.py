@@ -15,6 +15,14 @@ def recognises(series: TimeSeries, options: Options) -> bool:
     return all(n in paired or is_position(n) or series.angle_unit(n) is not None for n in own)
 
 
+def oscillates(series: TimeSeries, options: Options) -> bool:
+    """Whether a few columns, whatever their names, each swing to and fro twice in some run."""
+    from vid2dae.systems.mechanics.curves import turns
+
+    own = [name for name in series.names if name not in options.inputs]
+    return len(own) <= 3 and all(max(turns(series[name][run]) for run in series.runs()) >= 4 for name in own)
+
+
 def discover(series: TimeSeries, options: Options) -> Model:
     from vid2dae.systems.mechanics import discovery
 

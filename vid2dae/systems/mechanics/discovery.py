@@ -72,7 +72,7 @@ def framed(series: TimeSeries, options: Options, names: Sequence[str]) -> Frame:
 def arm_length(series: TimeSeries) -> float:
     """The length, in the data's units, of the first arm that swings about a fixed point."""
     with np.errstate(all="ignore"):
-        joints = find_linkage(_moving(_without_outliers(series, ())), Options()).joints
+        joints = find_linkage(_moving(_without_outliers(series, Options())), Options()).joints
     for joint in joints:
         if isinstance(joint, Arm) and not joint.anchor:
             return joint.geometry["length"]
@@ -84,11 +84,13 @@ def _studied(
 ) -> tuple[TimeSeries, Linkage, list[Account]]:
     own = [name for name in series.names if name not in options.inputs]
     _check(series.select(own), options)
-    cleaned = _without_outliers(series, options.inputs)
+    cleaned = _without_outliers(series, options)
     moving = _moving(cleaned.select(own))
     if is_complete(moving.values).sum() < _FEWEST_ROWS:
         return cleaned, Linkage(), [Account((), objection="nothing moves by more than its noise")]
-    shifts = {name: cleaning.zero_shifts(moving.run, moving[name]) for name in find_markers(moving)[1]}
+    shifts = {
+        name: cleaning.zero_shifts(moving.run, moving[name]) for name in find_markers(moving, options)[1]
+    }
     level, moving = (
         each.with_columns(each.columns | {name: each[name] - shift for name, shift in shifts.items()})
         for each in (cleaned, moving)
@@ -110,8 +112,9 @@ def _check(series: TimeSeries, options: Options) -> None:
         raise InputError(f"{series.source} has {rows} complete rows, and at least {_FEWEST_ROWS} are needed")
 
 
-def _without_outliers(series: TimeSeries, inputs: Sequence[str]) -> TimeSeries:
-    markers, others = find_markers(series.select([name for name in series.names if name not in inputs]))
+def _without_outliers(series: TimeSeries, options: Options) -> TimeSeries:
+    own = series.select([name for name in series.names if name not in options.inputs])
+    markers, others = find_markers(own, options)
     values, noise = series.values.copy(), estimate_noise(series)
     for columns in ([series.names.index(name) for name in names] for names in (*markers, *zip(others))):
         position = values[:, columns]

@@ -18,6 +18,7 @@ from vid2dae.systems.mechanics.joints import Arm, Bead, Dial, Free, Joint, Polar
 EXPECTED, USUAL, LIKELY, UNUSUAL = 0.0, 4.0, 7.0, 18.0
 
 FRICTIONS = ("viscous", "drag", "dry")
+GAIN = "radians for each unit"
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,6 +151,9 @@ def _restoring(joint: Joint, alone: bool) -> Iterator[Force]:
         return
     if isinstance(joint, Free):  # along a curve in a picture, slight perspective looks exactly like this
         yield Force("square", name, {name: q**2}, UNUSUAL, False)
+    if type(joint) is Free:  # a pendulum that is read in volts or in counts
+        wave = call("sin", Name(GAIN) * q) / Name(GAIN)
+        yield Force("gravity", name, {name: -wave}, UNUSUAL, marks=[joint], inner={GAIN: 1.0})
     if joint.is_angle:
         yield Force("whirl", name, {name: call("sin", q) * call("cos", q)}, UNUSUAL + LIKELY)
     for oscillator, limit in (("van der Pol", q**2 * v), ("Rayleigh", v**3)):

@@ -69,7 +69,7 @@ class Linkage:
 
 def find_linkage(series: TimeSeries, options: Options) -> Linkage:
     """Search each marker's path, and its path as seen from every other marker, for a constraint."""
-    markers, others = find_markers(series)
+    markers, others = find_markers(series, options)
     sizes = {marker: spread(points(series, marker)) for marker in markers}
     still = [marker for marker in markers if sizes[marker] <= TOLERANCE * max(sizes.values())]
     linkage = Linkage(markers=[marker for marker in markers if marker not in still])
@@ -77,11 +77,9 @@ def find_linkage(series: TimeSeries, options: Options) -> Linkage:
     offered: list[Joint] = []
     for marker in list(linkage.markers) if options.constraints != 0 else ():
         # Pendulums that keep time keep their offset too, and are two all the same.
-        swung = [
-            m for m, guide in linkage.guides.items() if any(isinstance(j, Arm) for j in guide.joints[:1])
-        ]
-        swung = [m for m in swung if _is_retraced(points(series, m))]
-        before = (m for m in linkage.markers[: linkage.markers.index(marker)] if m not in swung)
+        swung = {joint.columns for joint in offered if isinstance(joint, Arm)}
+        before = linkage.markers[: linkage.markers.index(marker)]
+        before = [m for m in before if not (m in swung and _is_retraced(points(series, m)))]
         if leader := next((m for m in before if _is_carried(series, marker, m)), None):
             offsets = np.nanmedian(points(series, marker, leader), axis=0).tolist()
             linkage.carried |= zip(marker, zip(leader, offsets, strict=True), strict=True)

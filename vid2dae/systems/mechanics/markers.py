@@ -8,6 +8,7 @@ import numpy as np
 
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.series import Array, TimeSeries
+from vid2dae.systems.options import Options
 
 Marker: TypeAlias = tuple[str, str]
 
@@ -35,8 +36,10 @@ def named_markers(names: Sequence[str]) -> list[Marker]:
     return markers
 
 
-def find_markers(series: TimeSeries) -> tuple[list[Marker], list[str]]:
+def find_markers(series: TimeSeries, options: Options) -> tuple[list[Marker], list[str]]:
     """The markers, and the columns left over. Names that say nothing are paired in order."""
+    if options.sensors:
+        return [], list(series.names)
     names, angles = series.names, {name for name in series.names if series.angle_unit(name) is not None}
     markers = named_markers([name for name in names if name not in angles])
     if not markers and len(names) % 2 == 0 and not angles and not any(map(is_position, names)):

@@ -19,7 +19,7 @@ from vid2dae.series import Indices, Mask, TimeSeries
 from vid2dae.systems import progress
 from vid2dae.systems.mechanics import offers, starts
 from vid2dae.systems.mechanics.camera import DISTORTIONS
-from vid2dae.systems.mechanics.forces import FRICTIONS
+from vid2dae.systems.mechanics.forces import FRICTIONS, GAIN
 from vid2dae.systems.mechanics.free_motion import tidied, with_local_trust, without_touches
 from vid2dae.systems.mechanics.impacts import Wall, find_walls
 from vid2dae.systems.mechanics.joints import Bead, Free, Joint, Polar, Slide, String, coordinates, named
@@ -211,6 +211,7 @@ class Study:
             for chosen in dict.fromkeys(owed)
             if rig.camera and chosen not in tried
         ]
+        more += _as_pendulum(rig, fit)
         return rank([*(entry.fit for entry in ranking), *more]) if more else ranking
 
     def _offers(self, used: TimeSeries, share: float) -> Iterator[Rig]:
@@ -260,6 +261,15 @@ def _apart_from_columns(rig: Rig, ranking: list[Ranked], taken: Sequence[str]) -
         replace(entry, fit=replace(entry.fit, system=entry.fit.system.renamed(names))) for entry in ranking
     ]
     return (replace(rig, joints=joints), renamed) if names else (rig, ranking)
+
+
+def _as_pendulum(rig: Rig, fit: Fit) -> list[Fit]:
+    """A sensor's spring that softens may be the first two terms of a sine, which give the sensor's gain."""
+    spring, cubic, gravity = (f"{kind} on {rig.names[0]}" for kind in ("spring", "cubic", "gravity"))
+    if GAIN not in fit.system.parameters or not (fit[spring] > 0 and fit[cubic] > 0):
+        return []
+    guesses = {gravity: fit[spring], GAIN: float(np.sqrt(6 * fit[cubic] / fit[spring]))}
+    return [solve(fit.choosing(fit.system.chosen - {spring, cubic} | {gravity}, guesses))]
 
 
 def _with_uneven_pull(rig: Rig, ranking: list[Ranked]) -> list[Ranked]:
