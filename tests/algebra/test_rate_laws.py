@@ -218,3 +218,19 @@ def test_a_law_that_two_equations_share_is_chosen_in_both_at_once(flow):
     model = vid2dae.discover(flow(grazing, "uv", [[1, 1], [4, 0.3]], 40, 100, 0.01))
     assert (model.status, [len(equation.terms) for equation in model.dynamics]) == ("ok", [3, 2])
     assert (model.quantities[0].remark, figures(model)["K"]) == ("Ivlev", approx(1, rel=0.03))
+
+
+def test_a_decay_in_two_phases_gets_a_second_compartment():
+    t = np.linspace(0, 30, 60)
+    level = 500 * np.exp(-t / 2) + 200 * np.exp(-t / 15) + np.random.default_rng(0).normal(0, 0.5, 60)
+    found = rates(vid2dae.discover({"t": t, "level": level}))
+    paces = sorted(-found[name][name] for name in ("level", "precursor"))
+    assert paces == approx([1 / 15, 1 / 2], rel=0.02)
+
+
+def test_one_pass_of_a_position_is_no_rate_law_unless_it_is_a_short_one():
+    t = np.linspace(0, 2, 50)
+    s = 0.3 * t + 0.4 * t**2 + np.random.default_rng(0).normal(0, 0.001, 50)
+    model = vid2dae.discover({"t": t, "s": s})
+    assert (model.status, "--system mechanics" in model.warnings[0]) == ("partial", True)
+    assert figures(vid2dae.discover({"t": t, "s (m)": s}))["acceleration"] == approx(0.8, rel=0.01)

@@ -141,7 +141,9 @@ def _failures(outcome: Outcome, words: Notation) -> list[str]:
         return [f"{verdict.reason}; add runs from other starts" if outcome.follows else verdict.reason]
     if not outcome.is_exact and (patched := _patchworks(verdict.fit)):
         rates = ", ".join(words.symbol(state, 1) for state in patched)
-        return [f"{rates} follows these data, but looks like a curve fit; the law may be of another kind"]
+        advice = "add runs from other starts, or if it is a position, pass --system mechanics"
+        advice = advice if _is_one_pass(verdict.fit) else "the law may be of another kind"
+        return [f"{rates} follows these data, but looks like a curve fit; {advice}"]
     doubtful = [_equation(relation, words) for relation in outcome.rules if relation.doubtful]
     return [f"the equations rest on {' and '.join(doubtful)}, which the data leave in doubt"] * bool(doubtful)
 
@@ -149,15 +151,23 @@ def _failures(outcome: Outcome, words: Notation) -> list[str]:
 def _patchworks(fit: Fit) -> list[str]:
     """States whose equation is pieced together from several families, or from one and many monomials.
 
-    Such sums are so many that one fits any smooth path, and the search cannot list its rivals.
+    Such sums are so many that one fits any smooth path, and the search cannot list its rivals. On one pass,
+    that goes for all but the shortest.
     """
     scheme, found = scheme_of(fit), []
     for state in scheme.states:
         laws = {flow.law for flow in scheme.flows if state in dict(flow.change)}
         families = {law.family.name for law in laws} - {""}
-        if len(families) > 1 or (families and sum(1 + len(law.grids) for law in laws) > _MOST_CONSTANTS):
+        constants = sum(1 + len(law.grids) for law in laws)
+        is_long = len(laws) > 1 and constants > (2 if families else 3)
+        if len(families) > 1 or (families and constants > _MOST_CONSTANTS) or (is_long and _is_one_pass(fit)):
             found.append(state)
     return found
+
+
+def _is_one_pass(fit: Fit) -> bool:
+    """Whether a lone state has each of its values once. Its rate is then a function of it, law or no law."""
+    return len(fit.system.states) == fit.samples.series.run_count == 1 and not fit.system.inputs
 
 
 def _sorted_out(outcome: Outcome, options: Options) -> tuple[list[Relation], list[Relation], list[Relation]]:

@@ -54,7 +54,7 @@ def seeds(fit: Fit, path: dict[str, Array]) -> Iterator[Fit]:
     """Each way to add a state to a fit of amounts, with each run as one simulation."""
     t, place = fit.samples.series.t, fit.samples.place
     elapsed = t - t[np.arange(len(t)) - place]
-    for kind in (_precursors, _intermediates, _activities):
+    for kind in (_precursors, _stores, _intermediates, _activities):
         for sketch in kind(fit, path, elapsed):
             yield _fitted(sketch, fit, path)
 
@@ -119,6 +119,16 @@ def _precursors(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_S
             feeding = Flow(monomial(variable(name) * variable(state)), ((name, -1), (state, 1)))
             k = 3 / exposure.max()
             yield _Sketch(name, 2 * peaks[run] * np.exp(-k * exposure), {feeding: k, **sink})
+
+
+def _stores(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:
+    """A precursor of a lone state that falls as two exponentials, as a drug in two compartments does."""
+    (state, *others), name = fit.system.states, _named("precursor", fit)
+    x, firsts = path[state], np.arange(len(elapsed)) - fit.samples.place
+    if not others and np.mean(x[firsts] - x) > _CLEAR * x[firsts].mean():
+        for k in np.array(_PACES) / elapsed.max():
+            flows = {_step(name, state): k, term(_linear(state), state): -4 * k}
+            yield _Sketch(name, 3 * x, flows)
 
 
 def _intermediates(fit: Fit, path: dict[str, Array], elapsed: Array) -> Iterator[_Sketch]:

@@ -12,6 +12,7 @@ def recognises(series: TimeSeries, options: Options) -> bool:
     if options.known or options.algebraic:
         return False
     own = [name for name in series.names if name not in options.inputs]
+    paired |= {name for name in own if len(name) == 1 and series.units.get(name) in ("m", "cm", "px")}
     return all(n in paired or is_position(n) or series.angle_unit(n) is not None for n in own)
 
 

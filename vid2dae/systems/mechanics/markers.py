@@ -17,7 +17,7 @@ _X = re.compile(
     r"(?:^|(?<=[\W\d_])|(?<=^c)|(?<=pos)|(?<=pixel)|(?<=cent(?:er|re)))[xX](?=$|[\W\d_]|(?:c|pos|px|[cm]?m)\d*$)"
     r"|(?<=[a-z])X(?![^\W\d_])"
 )
-_POSITION = re.compile(r"([xy]|pos|position|displacement|height)_?\d*", re.IGNORECASE)
+_POSITION = re.compile(r"([xy]|pos|position|displacement|distance|height)_?\d*", re.IGNORECASE)
 
 
 def is_position(name: str) -> bool:
