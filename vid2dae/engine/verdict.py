@@ -169,11 +169,18 @@ def parting(fit: Fit, other: Fit) -> dict[str, float]:
 
 
 def _is_other_law(fit: Fit, rival: Fit, sought: Node | None) -> bool:
-    """Whether its rates are quite different, unless it only adds a term and keeps the figure `sought`."""
-    if sought and fit.system.states == rival.system.states and _dynamic(fit) < _dynamic(rival):
-        own, other = (each.along([sought])[0, 0] for each in (fit, rival))
-        if abs(other - own) < NEAR * abs(own):
+    """Whether its rates are quite different, and that matters to the figure `sought`, if there is one.
+
+    The errors cover a rival that only drops terms, or adds some that hardly move the figure. But one with
+    another observation map in place of a term says that the term is an illusion.
+    """
+    if sought and fit.system.states == rival.system.states:
+        if set(rival.system.free) < set(fit.system.free):
             return False
+        if _dynamic(fit) < _dynamic(rival):
+            own, other = (each.along([sought])[0, 0] for each in (fit, rival))
+            if abs(other - own) < NEAR * abs(own):
+                return False
     return difference(fit, rival) > DIFFERENT
 
 

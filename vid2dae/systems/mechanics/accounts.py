@@ -15,7 +15,7 @@ from vid2dae.systems.mechanics.cleaning import standstill
 from vid2dae.systems.mechanics.flights import SHORTEST_RUN
 from vid2dae.systems.mechanics.joints import Joint
 from vid2dae.systems.mechanics.linkage import Linkage
-from vid2dae.systems.mechanics.scraps import TIGHT
+from vid2dae.systems.mechanics.scraps import TIGHT, scatter_of
 from vid2dae.systems.mechanics.selections import selections, thinned
 from vid2dae.systems.mechanics.study import Account, Study
 from vid2dae.systems.options import Options
@@ -94,6 +94,8 @@ def _better(old: Account, new: Account) -> Account:
     if large.rig and not large.rig.swings and _runs(large) > _runs(small):
         # A bounce may send the body nearer or farther, and then its later flights only blur the first.
         is_spoiled |= 0 < 2 * small.doubt < large.doubt
+    if small.verdict and large.verdict and small.share > large.share / 2:  # a brief touch passes for noise
+        is_spoiled |= scatter_of(large.verdict.fit) > 3 * max(scatter_of(small.verdict.fit), TIGHT / 2)
     return small if is_spoiled else large
 
 
