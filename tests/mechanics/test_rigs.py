@@ -267,3 +267,12 @@ def test_a_pendulum_read_in_counts_has_a_sine_and_a_softening_spring_a_cubic(lab
     t, (x,) = lab.solve(lambda q, v: -14 * q + 3 * q**3 - 0.2 * v, [1.8, 0], 10)
     spring = lab.terms(lab.discover(lab.table(t, 0.005, x=x)))
     assert spring == approx({"dx": -14, "dx**3": 3, "dx_dot": -0.2}, rel=0.01)
+
+
+@pytest.mark.parametrize("start", [0, 2])
+def test_a_disc_under_a_steady_torque_gives_its_angular_acceleration(lab, start):
+    t = np.arange(300) / 60
+    angle = start * t + 1.5 * t**2
+    model = lab.discover(lab.table(t, x=400 + 100 * np.cos(angle), y=300 + 100 * np.sin(angle)))
+    assert list(lab.terms(model)) == ["1"]
+    assert lab.figure(model, "angular acceleration").value == approx(3, rel=1e-3)

@@ -91,10 +91,12 @@ def coasting(joints: Sequence[Joint], reverses: bool) -> Iterator[Force]:
     pace = pace if len(names) > 1 else call("Abs", speed(names[0]))
     yield Force("viscous", names[0], {name: -speed(name) for name in names}, LIKELY + (len(names) > 1))
     yield Force("drag", names[0], {name: -speed(name) * pace for name in names}, LIKELY + (len(names) == 1))
-    if len(names) == 1 and (reverses or joints[0].is_angle):  # otherwise it is part of the pull
-        yield Force(
-            "dry", names[0], {names[0]: -call("sign", speed(names[0]))}, LIKELY if reverses else EXPECTED
-        )
+    # Unless the motion turns back, dry friction is one with the pull. On a disc it is the likelier name.
+    dry = {names[0]: -call("sign", speed(names[0]))}
+    if len(names) == 1 and reverses:
+        yield Force("dry", names[0], dry, LIKELY)
+    elif len(names) == 1 and joints[0].is_angle:
+        yield Force("dry", names[0], dry, EXPECTED, instead_of="pull")
 
 
 def swinging(joints: Sequence[Joint]) -> Iterator[Force]:
