@@ -234,3 +234,15 @@ def test_one_pass_of_a_position_is_no_rate_law_unless_it_is_a_short_one():
     model = vid2dae.discover({"t": t, "s": s})
     assert (model.status, "--system mechanics" in model.warnings[0]) == ("partial", True)
     assert figures(vid2dae.discover({"t": t, "s (m)": s}))["acceleration"] == approx(0.8, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("rate", "terms"),
+    [(lambda x: 0.5 * x * (1 - x / 50), 2), (lambda x: 0.3 * x * np.log(50 / x), 1)],
+    ids=["logistic", "Gompertz"],
+)
+def test_growth_whose_noise_grows_with_it_is_judged_by_the_noise_of_the_hidden_rows(flow, rate, terms):
+    table = flow(lambda x: [rate(x)], "V", [[1], [3], [0.5]], 20, 12)
+    model = vid2dae.discover(table.assign(V=table.V * np.random.default_rng(1).normal(1, 0.04, len(table))))
+    assert (model.status, len(model.dynamics[0].terms)) == ("ok", terms)
+    assert model.simulate(duration=100, run=0)["V"].iloc[-1] == approx(50, rel=0.04)

@@ -124,7 +124,10 @@ def beyond_noise(fit: Fit, residual: Array, noise: Array | None = None, local: b
     """(k,) the RMS of a residual beyond the fit's rough part, as a share of each body's spread."""
     samples, known = fit.samples, np.isfinite(residual)
     fitted = np.count_nonzero(samples.weight) / fit.freedom - 1
-    misses = []
+    misses, variance = (
+        [],
+        np.divide(1, samples.weight**2, out=np.zeros(known.shape), where=samples.weight > 0),
+    )
     for weights in [samples.weight**2] + ([_local_weights(fit) ** 2] if local else []):
         weight = weights * known
         squares = np.nansum(residual**2 * weight, axis=0) / weight.sum(axis=0).clip(1e-300)
@@ -132,9 +135,10 @@ def beyond_noise(fit: Fit, residual: Array, noise: Array | None = None, local: b
         shares = np.nan_to_num(residual**2 * weight / (squares * weight.sum(axis=0)).clip(1e-300))
         count = np.minimum(known.sum(axis=0), 3 / np.sum(shares**2, axis=0).clip(1e-300))
         chance = 1 + 4 * fitted + 2.5 * np.sqrt(2 / count.clip(1))
-        rough = (
-            rough_variance(fit, weights) if noise is None else np.minimum(rough_variance(fit, weights), noise)
-        )
+        # Where noise grows with the signal, these rows may have more or less of it than all do.
+        own, usual = (np.sum(w * variance, axis=0) / w.sum(axis=0).clip(1e-300) for w in (weight, weights))
+        rough = rough_variance(fit, weights) * own / usual.clip(1e-300)
+        rough = rough if noise is None else np.minimum(rough, noise)
         misses.append(np.sqrt(samples.by_body(squares - chance * rough).clip(0)) / samples.spread)
     return np.max(misses, axis=0)
 

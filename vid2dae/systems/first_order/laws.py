@@ -141,7 +141,7 @@ FAMILIES = (
     Family("exponential", "exp(slope*x)", 5),
     Family("exponential", "x*exp(slope*x)", 8, is_amount),
     Family("exponential", "y*exp(slope*x)", 8, y=is_amount),
-    Family("Gompertz", "x*log(x)", 4, _is_positive),
+    Family("Gompertz", "x*log(K/x)", 4, _is_positive),
     Family("logarithm", "log(x)", 8, _is_positive),
     Family("reciprocal", "1/x", 8, _is_positive),
     Family("reciprocal", "1/x**2", 8, _is_positive),
