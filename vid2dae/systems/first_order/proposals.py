@@ -32,6 +32,7 @@ def propose(screen: Screen) -> list[Proposal]:
             choice = _rewrite(screen, choice, state, [flow for flow in flows if flow.law.degree is not None])
     _join_shared(screen)
     _swap_shared(screen)
+    _simplify(screen)
     for choice in [each for each in screen.ranked() if any(flow.law.grids for flow, _ in each)][:KEPT]:
         _prune(screen, choice)
     distinct: dict[object, Proposal] = {}
@@ -76,6 +77,20 @@ def _swap_shared(screen: Screen) -> None:
         for new in sorted(others.keys() - uses.keys(), key=lambda law: law.text):
             if set(new.variables) == set(old.variables):
                 screen.record(kept | {(term(new, state), others[new]) for state in states})
+
+
+def _simplify(screen: Screen) -> None:
+    """Try each law without one of its inner constants, as a Hill term far below its K is a power."""
+    best = screen.ranked()[0]
+    values = screen.found[best].guess[1]
+    for old in sorted({flow.law for flow, _ in best}, key=lambda law: law.text):
+        own = sorted((flow for flow, _ in best if flow.law == old), key=lambda flow: flow.name)
+        for law in screen.frame.laws:
+            if law.grids and law.grids.keys() < old.grids.keys() and law.variables == old.variables:
+                flows = [Flow(law, flow.change) for flow in own]
+                row = screen.row(flows[0], {flows[0].inner(n): values[own[0].inner(n)] for n in law.grids})
+                if set(flows) <= set(screen.frame.flows):
+                    screen.record(frozenset(e for e in best if e[0].law != old) | {(f, row) for f in flows})
 
 
 def _prune(screen: Screen, choice: Choice) -> None:

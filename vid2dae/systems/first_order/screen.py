@@ -250,14 +250,14 @@ class Screen:
             price += strayed(moves)
             moving |= {flow} if any(abs(move) > _SETTLED for move in moves.tolist()) else set()
         if moving and tunings:
-            rows = ((flow, self._row(flow, values) if flow in moving else row) for flow, row in entries)
+            rows = ((flow, self.row(flow, values) if flow in moving else row) for flow, row in entries)
             return self._tuned.setdefault(choice, self.record(frozenset(rows), tunings - 1))
         flows = frozenset(flow for flow, _ in entries)
         price += self.frame.price(flows, values) + self._each * len(values)
         self.found[choice] = Proposal((flows, values), chi_square, price if price < np.inf else np.inf)
         return self._tuned.setdefault(choice, choice)
 
-    def _row(self, flow: Flow, values: dict[str, float]) -> int:
+    def row(self, flow: Flow, values: dict[str, float]) -> int:
         """A new row for the flow's law, at these values of its inner constants."""
         point, row = np.array([values[flow.inner(name)] for name in flow.law.grids]), len(self._points)
         if row == len(self._curves):
