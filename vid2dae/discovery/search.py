@@ -72,27 +72,31 @@ def _discovered(inputs: Measured, request: Request) -> Model:
     stated = request.stated_system()
     system = stated or systems.recognise(inputs.series, options)
     model = _discover(system, inputs.series, replace(options, pivots=seen.pivots) if seen else options)
-    # One stroke under a steady pull always obeys some first-order law too, which says nothing of the next.
-    is_stroke = any(quantity.name == "acceleration" for quantity in model.quantities)
-    if (
-        system == "mechanics"
-        and model.status != "ok"
-        and not (is_stroke or stated or inputs.tracks or is_random_walk(inputs.series))
-    ):
-        with suppress(InputError):  # a table's x and y may be predator and prey, and not a marker
-            other = _discover("generic", inputs.series, options)
-            model = other if other.status == "ok" else model
-    if (
-        system == "generic"
-        and not (stated or model.dynamics)
-        and mechanics.oscillates(inputs.series, options)
-    ):
-        with suppress(InputError):  # a voltage may be an oscillator whose rate was not measured
-            other = _discover("mechanics", inputs.series, replace(options, sensors=True))
+    if not stated and (second := _second_opinion(model, inputs, options)):
+        with suppress(InputError):
+            other = _discover(second, inputs.series, replace(options, sensors=True))
             model = other if other.status == "ok" else model
     if system == "mechanics" and seen and not options.inputs:
         model = with_marker_weighed(model, seen, lambda series: _discover(system, series, options))
     return model
+
+
+def _second_opinion(model: Model, inputs: Measured, options: Options) -> str | None:
+    """The system to try next where the names of a table's columns may have misled.
+
+    Its x and y may be predator and prey, and its voltage an oscillator whose rate was not measured.
+    """
+    if model.status == "ok" or inputs.tracks:
+        return None
+    if model.system == "generic":
+        return "mechanics" if not model.dynamics and mechanics.oscillates(inputs.series, options) else None
+    # One stroke under a steady pull always obeys some first-order law too, which says nothing of the next.
+    is_stroke = any(quantity.name == "acceleration" for quantity in model.quantities)
+    return (
+        "generic"
+        if model.system == "mechanics" and not (is_stroke or is_random_walk(inputs.series))
+        else None
+    )
 
 
 def _discover(system: str, series: TimeSeries, options: Options) -> Model:

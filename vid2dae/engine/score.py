@@ -238,9 +238,8 @@ class _Occam:
         if (key := tuple(held)) not in self._narrowings:
             moving, priors = [*held, *self._always], self._priors[held]
             narrowed = inverse(self._gram[np.ix_(moving, moving)])[: len(held), : len(held)]
-            self._narrowings[key] = -np.linalg.slogdet(narrowed * self._inflation / np.outer(priors, priors))[
-                1
-            ]
+            shares = narrowed * self._inflation / np.outer(priors, priors)
+            self._narrowings[key] = -np.linalg.slogdet(shares)[1]
         return float((len(used) - len(held) + starts) * self._each + self._narrowings[key])
 
 

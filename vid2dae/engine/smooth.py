@@ -17,7 +17,6 @@ _WINDOWS, _ROWS = 8, 64
 # The time scales tried, as shares of a window, and the ratios of the noise's variance to the curve's.
 _SCALES, _RATIOS = np.geomspace(0.025, 1.6, 7), np.geomspace(1e-8, 10, 19)
 
-
 # A window's values, and its kernel at each scale with the eigenvalues and vectors.
 _Part: TypeAlias = tuple[Array, Array, Array, Array]
 

@@ -124,10 +124,8 @@ def beyond_noise(fit: Fit, residual: Array, noise: Array | None = None, local: b
     """(k,) the RMS of a residual beyond the fit's rough part, as a share of each body's spread."""
     samples, known = fit.samples, np.isfinite(residual)
     fitted = np.count_nonzero(samples.weight) / fit.freedom - 1
-    misses, variance = (
-        [],
-        np.divide(1, samples.weight**2, out=np.zeros(known.shape), where=samples.weight > 0),
-    )
+    variance = np.divide(1, samples.weight**2, out=np.zeros(known.shape), where=samples.weight > 0)
+    misses = []
     for weights in [samples.weight**2] + ([_local_weights(fit) ** 2] if local else []):
         weight = weights * known
         squares = np.nansum(residual**2 * weight, axis=0) / weight.sum(axis=0).clip(1e-300)
