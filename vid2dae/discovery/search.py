@@ -90,13 +90,11 @@ def _second_opinion(model: Model, inputs: Measured, options: Options) -> str | N
         return None
     if model.system == "generic":
         return "mechanics" if not model.dynamics and mechanics.oscillates(inputs.series, options) else None
+    if model.system != "mechanics":
+        return None
     # One stroke under a steady pull always obeys some first-order law too, which says nothing of the next.
     is_stroke = any(quantity.name == "acceleration" for quantity in model.quantities)
-    return (
-        "generic"
-        if model.system == "mechanics" and not (is_stroke or is_random_walk(inputs.series))
-        else None
-    )
+    return None if is_stroke or is_random_walk(inputs.series) else "generic"
 
 
 def _discover(system: str, series: TimeSeries, options: Options) -> Model:

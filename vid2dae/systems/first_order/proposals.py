@@ -88,8 +88,9 @@ def _simplify(screen: Screen) -> None:
         for law in screen.frame.laws:
             if law.grids and law.grids.keys() < old.grids.keys() and law.variables == old.variables:
                 flows = [Flow(law, flow.change) for flow in own]
-                row = screen.row(flows[0], {flows[0].inner(n): values[own[0].inner(n)] for n in law.grids})
-                if set(flows) <= set(screen.frame.flows):
+                if all(flow in screen.frame.flows for flow in flows):
+                    inner = {flows[0].inner(name): values[own[0].inner(name)] for name in law.grids}
+                    row = screen.row(flows[0], inner)
                     screen.record(frozenset(e for e in best if e[0].law != old) | {(f, row) for f in flows})
 
 

@@ -12,6 +12,7 @@ from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Array, Mask, TimeSeries
 from vid2dae.systems.mechanics.flights import SHORTEST_RUN
 from vid2dae.systems.mechanics.forces import speed
+from vid2dae.systems.mechanics.markers import spread
 
 # Bounces are off one wall if they lie on it, and their restitutions agree, to within these shares.
 _LEVEL, _ALIKE = 0.05, 0.15
@@ -68,6 +69,7 @@ def _bounces(fit: Fit) -> Array:
     """(bounces, 3, axes) where consecutive runs meet, and the velocity before and after."""
     t, position, velocity = fit.samples.series.t, fit.path[:, ::2], fit.path[:, 1::2]
     pull, bounces = fit.along([node for _, node in fit.system.dynamics.values()]), []
+    reach = _LEVEL * spread(position)
     for after in np.flatnonzero(fit.samples.place == 0)[1:]:
         # Each run is carried on to where they meet, by Newton's method from the middle of the gap.
         ends, moment = [after - 1, after], (t[after - 1] + t[after]) / 2
@@ -79,7 +81,7 @@ def _bounces(fit: Fit) -> Array:
             moment -= (places[0] - places[1]) @ push / (push @ push)
         in_gap = t[after - 1] - fit.samples.step < moment < t[after] + fit.samples.step
         # If they pass each other by, the gap hides more than one impact.
-        meet = np.linalg.norm(places[0] - places[1]) < _LEVEL * np.linalg.norm(position.std(axis=0))
+        meet = np.linalg.norm(places[0] - places[1]) < reach
         if in_gap and meet and speeds[0] @ push > 0 > speeds[1] @ push:
             bounces.append((places.mean(axis=0), *speeds))
     return np.array(bounces).reshape(-1, 3, position.shape[1])

@@ -164,11 +164,11 @@ def _is_companion(family: Family, chosen: Sequence[Family]) -> bool:
         return family.lawfulness > chosen[0].lawfulness / 2
     alike = 1 / 4 < thing.radius / best.radius < 4 or family.looks >= CONVINCING / 2
     alike &= thing.motion.moving > best.motion.moving / 2
-    if any(is_fitting(thing, path) for each in chosen for path in each.members):
-        return False
     # It may only be seen in a poorer way, so their motions alone are compared.
     level = chosen[0].score * math.sqrt(min(family.looks / chosen[0].looks, 1))
-    return alike and family.score >= _COMPANION * level and family.lawfulness > 0.85
+    if not (alike and family.score >= _COMPANION * level and family.lawfulness > 0.85):
+        return False
+    return not any(is_fitting(thing, path) for each in chosen for path in each.members)
 
 
 def _is_rival(other: Family, chosen: Sequence[Family]) -> bool:
