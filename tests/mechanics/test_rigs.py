@@ -276,3 +276,14 @@ def test_a_disc_under_a_steady_torque_gives_its_angular_acceleration(lab, start)
     model = lab.discover(lab.table(t, x=400 + 100 * np.cos(angle), y=300 + 100 * np.sin(angle)))
     assert list(lab.terms(model)) == ["1"]
     assert lab.figure(model, "angular acceleration").value == approx(3, rel=1e-3)
+
+
+def test_a_hook_under_the_bob_of_a_shallow_swing_adds_no_coordinate(lab):
+    t, angle = lab.swing(release=0.06, seconds=4)
+    marks = {"1": 230, "2": 200}
+    columns = {
+        f"{a}{k}": 300 + r * f(angle) for k, r in marks.items() for a, f in (("x", np.sin), ("y", np.cos))
+    }
+    model = lab.discover(lab.table(t, 0.15, **columns))
+    assert (model.status, len(model.dynamics)) == ("ok", 1)
+    assert lab.figure(model, "period").value == approx(2 * np.pi / np.sqrt(14), rel=3e-3)

@@ -307,20 +307,32 @@ def _set_riders_apart(linkage: Linkage, series: TimeSeries) -> None:
         if any(joint.anchor == rider.columns for joint in others):
             continue
         for leader in (joint for joint in others if isinstance(joint, Arm)):
-            apart = np.linalg.norm([rider.geometry.get(a, 0) - leader.geometry.get(a, 0) for a in "xy"])
-            shares_pivot = rider.anchor == leader.anchor and apart < TOLERANCE * leader.geometry["length"]
-            if (shares_pivot or rider.anchor == leader.columns) and _turn_together(rider, leader, series):
+            is_joined = _share_pivot(rider, leader) or rider.anchor == leader.columns
+            if is_joined and _turn_together(rider, leader, series):
                 linkage.joints = others
                 linkage.riders.append((rider, leader.columns))
                 break
 
 
-def _turn_together(rider: Arm, leader: Arm, series: TimeSeries) -> bool:
-    def scatter(angle: Array) -> float:
-        return float(np.sqrt(max(2 * (1 - abs(np.nanmean(np.exp(1j * angle)))), 0)))
+def _share_pivot(rider: Arm, leader: Arm) -> bool:
+    """Within three standard errors. A shallow arc fixes the way to its pivot, but hardly the distance."""
+    if rider.anchor or leader.anchor:
+        return rider.anchor == leader.anchor
+    apart = np.array([rider.geometry[axis] - leader.geometry[axis] for axis in "xy"])
+    doubt = np.eye(2) * (TOLERANCE / 3 * leader.geometry["length"]) ** 2
+    doubt += sum(arm.shape.covariance[:2, :2] for arm in (rider, leader) if arm.shape)
+    return bool(apart @ np.linalg.solve(doubt, apart) < 3**2)
 
-    noise = sum(arm.shape.distance / arm.geometry["length"] for arm in (rider, leader) if arm.shape)
-    turning = leader.measure(series)
-    return scatter(rider.measure(series) - turning) < min(
-        2 * noise + 0.01 * scatter(turning), 0.2 * scatter(turning)
+
+def _turn_together(rider: Arm, leader: Arm, series: TimeSeries) -> bool:
+    """Whether one's path is the other's, scaled and turned. This needs no pivot, which may be vague."""
+    own, led = (
+        points(series, (arm.columns[0], arm.columns[1]), leader.anchor) @ [1, 1j] for arm in (rider, leader)
     )
+    if (known := np.isfinite(own + led)).sum() < 7:
+        return False
+    design = np.c_[np.ones(len(led)), led][known]
+    play = np.std(own[known] - design @ np.linalg.lstsq(design, own[known])[0])
+    reach = np.std((own - led if rider.anchor == leader.columns else own)[known])
+    noise = sum(arm.shape.distance for arm in (rider, leader) if arm.shape)
+    return bool(play < min(2 * noise + TOLERANCE / 3 * reach, 0.2 * np.std(own[known])))
