@@ -182,3 +182,11 @@ def test_a_bob_that_leaves_its_plane_gives_the_right_g_and_how_far_it_strayed(la
     assert model.status == "ok"
     assert lab.figure(model, "period").value == approx(2 * np.pi / 20**0.5, rel=1e-3)
     assert lab.figure(model, "stray").value == approx(np.degrees(np.arcsin(np.abs(z).max())), rel=0.05)
+
+
+def test_a_coordinate_under_perspective_is_printed_in_words(lab):
+    t, angle = lab.swing()
+    x, y = 400 * np.sin(angle), 400 * np.cos(angle)
+    model = lab.discover(lab.table(t, 0.1, x=640 + x / (1 + x / 4000), y=100 + y / (1 + x / 4000)))
+    assert "(the angle from rest about" in str(model)
+    assert "atan2" in model.coordinates[0].expr

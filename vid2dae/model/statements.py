@@ -20,6 +20,8 @@ from vid2dae.model.parts import (
     Parameter,
 )
 
+_LONGEST = 200  # characters in a formula, with all its digits
+
 
 def constraint(rule: Constraint, notation: Notation) -> list[str]:
     if rule.link is not None:
@@ -36,6 +38,9 @@ def equation(motion: Equation, notation: Notation) -> list[str]:
 
 
 def coordinate(definition: Coordinate, notation: Notation) -> list[str]:
+    """In words where the formula is too long to read, as it is with a camera's perspective."""
+    if definition.description and len(definition.expr) > _LONGEST:
+        return [notation.symbol(definition.name), notation.remark(f"({definition.description})")]
     right = notation.terms(read(definition.expr))
     return _equal([(False, notation.symbol(definition.name))], right, notation)
 
