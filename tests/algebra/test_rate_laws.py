@@ -246,3 +246,20 @@ def test_growth_whose_noise_grows_with_it_is_judged_by_the_noise_of_the_hidden_r
     model = vid2dae.discover(table.assign(V=table.V * np.random.default_rng(1).normal(1, 0.04, len(table))))
     assert (model.status, len(model.dynamics[0].terms)) == ("ok", terms)
     assert model.simulate(duration=100, run=0)["V"].iloc[-1] == approx(50, rel=0.04)
+
+
+def test_a_law_outside_the_library_is_not_ok_where_the_runs_leave_its_form_open(flow):
+    def rate(u, v):
+        return np.exp(-u * v) - 0.5 * u, np.sqrt(u * v) - 0.4 * v**2
+
+    model = vid2dae.discover(flow(rate, "uv", [[0.1, 3], [3, 0.2]], 10, 100, noise=0.03))
+    assert (model.status, "no particular form" in model.warnings[0]) == ("partial", True)
+
+
+def test_two_families_in_one_equation_are_ok_if_no_smooth_rate_comes_near(flow):
+    def rate(u, v):
+        return v, -2 * np.sin(u) - 0.15 * v * abs(v)
+
+    model = vid2dae.discover(flow(rate, "uv", [[2.8, 0], [-1, 2]], 15, 150, noise=0.01))
+    assert model.status == "ok"
+    assert rates(model)["v"] == approx({"sin(u)": -2, "v*Abs(v)": -0.15}, rel=0.02)

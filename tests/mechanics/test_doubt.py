@@ -31,3 +31,12 @@ def test_doubt_about_the_marker_counts_unless_the_physics_settles_it(model, doub
     )
     assert weighed.status == status
     assert advice in weighed.warnings[0] if advice else not weighed.warnings
+
+
+@pytest.mark.parametrize(("across", "status"), [(150, "ok"), (15, "partial")], ids=["thrown", "braking"])
+def test_only_a_path_that_bends_settles_the_marker(lab, across, status):
+    t = np.arange(60) / 30
+    x, y = 200 + 10 * t + across * t**2 / 2, 500 - 200 * t + 30 * t**2
+    model = lab.discover(lab.table(t, 0.1, x=x, y=y))
+    clues = Clues("a.mp4", "two things move", {}, {})
+    assert (model.status, with_marker_weighed(model, clues, lambda series: NOTHING).status) == ("ok", status)

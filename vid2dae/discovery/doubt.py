@@ -5,13 +5,18 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
+
 from vid2dae.discovery.footage import Clues
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.series import TimeSeries
+from vid2dae.systems.status import concluded
 
 # Each costs a whole search, and the tracker lists the likeliest first.
 _MOST_TRIED = 2
+# Radians. A path that turns less may be that of a car that brakes, or of someone who walks by.
+_BEND = 0.5
 
 
 def with_marker_weighed(model: Model, clues: Clues, discover: Callable[[TimeSeries], Model]) -> Model:
@@ -35,7 +40,7 @@ def with_marker_weighed(model: Model, clues: Clues, discover: Callable[[TimeSeri
         advice = (
             f"To follow the other: {commands}" if lawful else f"To choose it: vid2dae discover {clip} --pick"
         )
-        return _warning(replace(model, status="partial"), f"The marker is in doubt: {clues.doubt}. {advice}")
+        return concluded(model, [f"The marker is in doubt: {clues.doubt}. {advice}"])
     if not model.dynamics and len(lawful) == 1 and _is_telling(other := next(iter(lawful.values()))):
         (options,) = lawful
         return _warning(
@@ -55,9 +60,14 @@ def with_marker_weighed(model: Model, clues: Clues, discover: Callable[[TimeSeri
 
 
 def _is_telling(model: Model) -> bool:
-    """Whether it is a swing or a throw, which nothing has by merely passing by."""
+    """Whether it is a swing, or a throw whose path bends, which nothing has by merely passing by."""
     names = {quantity.name.partition(" ")[0] for quantity in model.quantities}
-    return "period" in names or ("acceleration" in names and len(model.dynamics) > 1)
+    path = model.evidence.simulated if model.evidence else None
+    if "acceleration" not in names or len(model.dynamics) != 2 or path is None:
+        return "period" in names
+    places = (path.values[(run.start <= path.t) & (path.t <= run.end), :2] @ [1, 1j] for run in model.runs)
+    steps = (np.diff(z[np.isfinite(z)]) for z in places)
+    return any(len(step) and abs(np.angle(step[-1] * step[0].conj())) > _BEND for step in steps)
 
 
 def _warning(model: Model, text: str) -> Model:

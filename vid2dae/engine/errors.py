@@ -71,12 +71,16 @@ def scatter(fit: Fit) -> Array:
 
 def clusters(fit: Fit) -> list[Indices]:
     """Each sample's stretch of time, and its stretch of the path of the column that moves most clearly."""
-    count = len(fit.samples)
     main = fit.predicted[
         :, np.argmax(np.nan_to_num(fit.predicted.std(axis=0) * fit.samples.weight.mean(axis=0)))
     ]
-    by_time = np.arange(count) * min(CLUSTERS, max(count // 3, 1)) // count
-    return [by_time, by_time[np.argsort(np.argsort(main))]]
+    labels = by_time(len(fit.samples))
+    return [labels, labels[np.argsort(np.argsort(main))]]
+
+
+def by_time(count: int) -> Indices:
+    """The stretch of time of each of so many rows."""
+    return np.arange(count) * min(CLUSTERS, max(count // 3, 1)) // count
 
 
 def clustered(table: Array, labels: Indices) -> Array:
@@ -104,11 +108,14 @@ def variance_along(samples: Samples, grams: list[Array], change: Array, rest: Ar
             shares = sizes / sizes.sum()
             pulls = (pulls - shares * pulls.sum()) / np.sqrt((1 - shares).clip(0.2))
             variance = max(variance, float(pulls @ pulls / sizes.sum()))
+    return variance + tolerated(samples)
+
+
+def tolerated(samples: Samples) -> float:
+    """The variance that the instrument's tolerance adds in any one direction, in units of the noise."""
     allowed = np.sum((samples.tolerance * samples.spread * samples.weight) ** 2, axis=0)
     # A residual that is white shows that the instrument is better than its tolerance.
-    return variance + float(allowed.min()) / CLUSTERS * max(
-        1 - 1 / samples.inflation, (FINEST / samples.tolerance) ** 2
-    )
+    return float(allowed.min()) / CLUSTERS * max(1 - 1 / samples.inflation, (FINEST / samples.tolerance) ** 2)
 
 
 def covariance(fit: Fit) -> Array:

@@ -46,8 +46,7 @@ def long_run_factor(values: Array) -> float:
 
 def stretches(count: int) -> Indices:
     """The first of so many rows in each cluster of time."""
-    clusters = min(errors.CLUSTERS, max(count // 3, 1))
-    return np.arange(clusters) * count // clusters
+    return np.flatnonzero(np.diff(errors.by_time(count), prepend=-1))
 
 
 def widened(covariance: Array, moves: Array, inflation: float = 1.0) -> Array:

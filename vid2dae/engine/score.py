@@ -44,6 +44,11 @@ def price(fit: Fit) -> float:
     return system.price + sum(system.options[name].price for name in system.chosen) + occam
 
 
+def constant_price(fit: Fit) -> float:
+    """That of fitting one constant without a stated prior: the logarithm of the effective count."""
+    return float(np.log(np.count_nonzero(fit.samples.weight) / fit.samples.inflation + 1))
+
+
 def behind(fit: Fit, other: Fit) -> float:
     """How far `fit` is behind `other`. They must have been fitted to the same samples with the same noise."""
     if not np.isfinite(fit.linear.chi_square + other.linear.chi_square):
@@ -223,7 +228,7 @@ class _Occam:
 
     def __init__(self, fit: Fit, gram: Array) -> None:
         system, self._gram, self._inflation = fit.system, gram, fit.samples.inflation
-        self._each = np.log(np.count_nonzero(fit.samples.weight) / self._inflation + 1)
+        self._each = constant_price(fit)
         self._priors = np.array([system.parameters[name].prior for name in system.free])
         self._held = set(np.flatnonzero(self._priors < np.inf).tolist())
         optional = {name for option in system.options.values() for name in option.parameters}

@@ -113,6 +113,14 @@ class System:
         """The parameters that a fit moves."""
         return self.field.free
 
+    def row_of(self, variable: str) -> int:
+        """The place of the state whose rate is this variable's equation."""
+        return self.states.index(variable) + self.dynamics[variable][0] - 1
+
+    def searched(self, values: Mapping[str, float]) -> dict[str, float]:
+        """The equations that were picked from too many to list, each with its part of the price."""
+        return {}
+
     def choosing(self, chosen: Iterable[str]) -> System:
         return replace(self, chosen=frozenset(chosen))
 

@@ -1,19 +1,20 @@
 """The one verdict: whether the winner has earned the status "ok", and if not, the true reason."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 
 import numpy as np
 
-from vid2dae.engine import errors
-from vid2dae.engine.fit import Fit, inverse
+from vid2dae.engine import errors, formless
+from vid2dae.engine.fit import Fit
+from vid2dae.engine.rates import difference, doubt, share_of_rates, within_range
 from vid2dae.engine.samples import Samples
 from vid2dae.engine.score import CLOSE, Ranked, is_unbroken, price
 from vid2dae.engine.smooth import smooth_misses, smooth_price
 from vid2dae.engine.solver import simulated, solve
 from vid2dae.expr.tree import Node
-from vid2dae.series import Array, Indices, Mask
+from vid2dae.series import Array, Mask
 
 # A law must miss hidden data by this many times less than a smooth curve does,
 _BETTER = 7.0
@@ -25,6 +26,8 @@ LOST = 0.3
 DIFFERENT = 0.15
 # A lab has no use for a figure with a larger relative error.
 _ROUGHEST = 0.06
+# The classic laws have no more constants than this in one equation.
+_FEW_CONSTANTS = 3
 
 
 class Fault(Enum):
@@ -35,6 +38,7 @@ class Fault(Enum):
     MISSES = "the best equations miss data that they were not fitted to by {miss} of their spread"
     CURVE_FIT = "the best equations have so many terms that they are no more than a curve through the data"
     RIVALLED = "quite different equations fit about as well"
+    FORMLESS = "a smooth rate of no particular form fits about as well"
     VAGUE = "the data fix the rates only to within {miss}"
 
     def worded(self, miss: float) -> str:
@@ -52,6 +56,7 @@ class Verdict:
         covariance: of the winner's free parameters, covering its close rivals' values too.
         replay: the winner simulated freely from its start in each run, and again at each of `restarts`.
         held_out: (n, k) the data less their prediction from the others; NaN where none was made.
+        formless: the variables whose equations do no better than a rate of no particular form.
     """
 
     ranking: Sequence[Ranked]
@@ -61,15 +66,21 @@ class Verdict:
     replay: Fit
     restarts: Mask
     held_out: Array
+    formless: tuple[str, ...] = ()
 
     @property
     def fit(self) -> Fit:
         return self.ranking[0].fit
 
     @property
+    def predicts(self) -> bool:
+        """Whether the equations predict the data, even if others might too."""
+        return self.fault in (None, Fault.RIVALLED, Fault.FORMLESS, Fault.VAGUE)
+
+    @property
     def is_hopeless(self) -> bool:
-        """Whether the equations are not even worth showing."""
-        if self.fault is Fault.MISSES and self.miss > LOST:
+        """Whether the equations are not even worth showing. Those that fit only in pieces have less room."""
+        if self.fault is Fault.MISSES and self.miss > (LOST if is_unbroken(self.fit) else LOST / 2):
             return not self.predicted
         return self.fault in (Fault.NO_FIT, Fault.NO_SIGNAL)
 
@@ -112,8 +123,10 @@ def judge(ranking: Sequence[Ranked], near: float = NEAR, sought: Node | None = N
             return replace(verdict, fault=Fault.CURVE_FIT)
         if any(rival.behind < CLOSE and _is_other_law(fit, rival.fit, sought) for rival in ranking[1:]):
             return replace(verdict, fault=Fault.RIVALLED)
-        if not (doubt := _doubt(fit)) < DIFFERENT:
-            return replace(verdict, fault=Fault.VAGUE, miss=doubt)
+        if beaten := tuple(_matched_without_form(fit)):
+            return replace(verdict, fault=Fault.FORMLESS, formless=beaten)
+        if not (vagueness := doubt(fit)) < DIFFERENT:
+            return replace(verdict, fault=Fault.VAGUE, miss=vagueness)
         value, error = errors.stderr(fit, verdict.covariance, sought) if sought else (1.0, 0.0)
         if not error <= _ROUGHEST * abs(value):
             return replace(verdict, fault=Fault.VAGUE, miss=error / abs(value) if value else np.inf)
@@ -152,22 +165,9 @@ def is_predicted(miss: Array, lawless: Array, hidden: Array | int, near: float =
     return bool(np.all(miss <= np.hypot(chance * lawless.clip(max=1) / _BETTER, near)))
 
 
-def difference(fit: Fit, other: Fit) -> float:
-    """The share by which two laws' rates differ, at states that mix the data's own values anew."""
-    if fit.system.states != other.system.states:
-        return 0.0 if len(fit.system.states) == len(other.system.states) else np.inf
-    with np.errstate(all="ignore"):
-        rates = _mixed_rates(fit)
-        # Under another observation map, the same law may have moved its states, or kept its form.
-        places = [fit, other] if other.linear.shaping.any() else [fit]
-        return min(_share(fit, (rates - _mixed_rates(other, at)) ** 2, rates) for at in places)
-
-
-def parting(fit: Fit, other: Fit) -> dict[str, float]:
-    """The state at which two laws in the same states differ most, which is where to measure next."""
-    with np.errstate(all="ignore"):
-        gap = np.nan_to_num(np.abs(_mixed_rates(fit) - _mixed_rates(other, fit)) / fit.scale).max(axis=1)
-    return dict(zip(fit.system.states, _mixed(fit)[0][np.argmax(gap)].tolist(), strict=True))
+def is_one_pass(fit: Fit) -> bool:
+    """Whether a lone state has each of its values once. Its rate is then a function of it, law or no law."""
+    return len(fit.system.states) == fit.samples.series.run_count == 1 and not fit.system.inputs
 
 
 def _is_other_law(fit: Fit, rival: Fit, sought: Node | None) -> bool:
@@ -184,6 +184,23 @@ def _is_other_law(fit: Fit, rival: Fit, sought: Node | None) -> bool:
             if abs(other - own) < NEAR * abs(own):
                 return False
     return difference(fit, rival) > DIFFERENT
+
+
+def _matched_without_form(fit: Fit) -> Iterator[str]:
+    """The variables whose equations are too little ahead of a rate of no particular form.
+
+    Each constant is one more way for an equation to be an accident, and must earn a lead of its own. A few
+    are spared that, where the two say the same all over the range of the data.
+    """
+    states, context = within_range(fit)
+    rates = fit.system.field.rates(states, fit.estimates, context)
+    for rival in formless.rivals(fit, states, context):
+        squares = np.zeros(states.shape)
+        squares[:, fit.system.row_of(rival.variable)] = rival.squares
+        differs = share_of_rates(fit, squares, rates) > DIFFERENT
+        spared = 0 if differs else 1 if is_one_pass(fit) else _FEW_CONSTANTS
+        if rival.behind < CLOSE * max(rival.constants - spared, 0):
+            yield rival.variable
 
 
 def _dynamic(fit: Fit) -> set[str]:
@@ -287,54 +304,3 @@ def _covering(ranking: Sequence[Ranked]) -> Array:
                 extra[j] += odds * ((rival.fit[name] - fit[name]) ** 2 + max(variances[name] - own[j], 0))
     widening = np.sqrt(1 + np.nan_to_num(extra / own))
     return covariance * np.outer(widening, widening)
-
-
-def _mixed_rows(fit: Fit) -> Indices:
-    """(1 + d, 200) the samples that lend the context, and each state."""
-    return np.random.default_rng(0).integers(len(fit.samples), size=(1 + len(fit.system.states), 200))
-
-
-def _mixed(fit: Fit) -> tuple[Array, dict[str, Array]]:
-    """States and their context, with each column drawn from a sample of its own."""
-    rows = _mixed_rows(fit)
-    context = {name: values[rows[0]] if np.ndim(values) else values for name, values in fit.context.items()}
-    return np.take_along_axis(fit.path, rows[1:].T, axis=0), context
-
-
-def _mixed_rates(fit: Fit, at: Fit | None = None, slopes: bool = False) -> Array:
-    states, context = _mixed(at or fit)[0], _mixed(fit)[1]
-    return fit.system.field.rates(states, fit.estimates, context, slopes)
-
-
-def _doubt(fit: Fit) -> float:
-    """The standard error of the rates, as a share of them."""
-    # Errors that were widened one by one no longer cancel between similar terms, so widen them all alike.
-    plain = inverse((fit.linear.gram + fit.linear.belief)[:-1, :-1])
-    covariance = plain * np.median(np.diag(errors.covariance(fit)) / np.diag(plain)) if len(plain) else plain
-    table = _mixed_rates(fit, slopes=True)
-    by_state, slopes = np.split(table[..., :-1], [len(fit.system.states)], axis=2)
-    if fit.linear.shaping.any():  # another origin or scale moves the states, and leaves the motion alone
-        moves = fit.linear.response[fit.mesh.at[_mixed_rows(fit)[1:].T], np.arange(by_state.shape[2]), :-1]
-        slopes = slopes - by_state @ moves + table[..., -1:] * fit.linear.gain
-    used = np.any(slopes != 0, axis=(0, 1))
-    variance = np.einsum(
-        "ndp,pq,ndq->nd", slopes[..., used], covariance[np.ix_(used, used)], slopes[..., used]
-    )
-    return _share(fit, variance, table[..., -1])
-
-
-def _share(fit: Fit, squares: Array, rates: Array) -> float:
-    """The largest RMS change of a rate, over that rate. One that hardly moves its state counts for less."""
-    states, dynamics = fit.system.states, fit.system.dynamics
-    variables = [states.index(name) for name in dynamics]
-    rows = [j + order - 1 for j, (order, _) in zip(variables, dynamics.values(), strict=True)]
-    is_speed = np.array(rows) != variables
-    ranges = np.where(is_speed, np.sqrt(np.mean(fit.path**2, axis=0))[rows], fit.path.std(axis=0)[rows])
-    sizes = np.hypot(
-        np.sqrt(np.nanmean(rates[:, rows] ** 2, axis=0)), ranges / (fit.samples.step * fit.samples.longest)
-    )
-    # The axes of one position share their size.
-    sizes = np.where(
-        is_speed, np.maximum(sizes, np.max(sizes / fit.scale[variables]) * fit.scale[variables] / 3), sizes
-    )
-    return float(np.max(np.sqrt(np.nanmean(np.abs(squares[:, rows]), axis=0)) / sizes.clip(1e-300)))

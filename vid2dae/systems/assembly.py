@@ -10,8 +10,9 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
+from vid2dae.engine.rates import parting
 from vid2dae.engine.score import CLOSE
-from vid2dae.engine.verdict import Verdict, parting
+from vid2dae.engine.verdict import Verdict
 from vid2dae.errors import InputError
 from vid2dae.expr import elimination
 from vid2dae.expr.notation import DERIVATIVES, Notation
@@ -19,6 +20,7 @@ from vid2dae.expr.tree import Name, Node, Sum, factors, names_in, product, spell
 from vid2dae.model import Model, parts
 from vid2dae.series import Array, Indices, TimeSeries
 from vid2dae.systems.recording import parameters, with_drives, written
+from vid2dae.systems.status import concluded
 
 # Runners-up that are shown at most, and how far behind all but the first may be.
 MOST_RIVALS, _FARTHEST = 3, 2 * CLOSE
@@ -66,12 +68,16 @@ class Finding:
 
 
 def assemble(
-    system: str, series: TimeSeries, findings: Sequence[Finding], failures: Sequence[str] = ()
+    system: str,
+    series: TimeSeries,
+    findings: Sequence[Finding],
+    failures: Sequence[str] = (),
+    constraints: Sequence[parts.Constraint] | None = None,
 ) -> Model:
     """The model of `series`, in which values that were set aside are NaN.
 
-    `failures` say why it is not "ok"; without any, the verdicts' own reasons do. The domain adds its
-    coordinates, quantities and notes to the result.
+    `failures` say why it is not "ok"; without any, the verdicts' own reasons do. `constraints` are
+    shown in place of the systems' own. The domain adds its coordinates, quantities and notes to the result.
     """
     failures = failures or [finding.verdict.reason for finding in findings if finding.verdict.fault]
     shown = [finding for finding in findings if not finding.verdict.is_hopeless]
@@ -82,24 +88,26 @@ def assemble(
         if written(f.fit, node) != Name(name)
     }
     runs = list(_runs(series, shown))
+    if constraints is None:
+        constraints = [rule for finding in shown for rule in _constraints(finding)]
     model = Model(
-        status="none" if not shown else "partial" if failures else "ok",
+        status="ok",
         system=system,
         variables=series.names,
         labels=series.labels,
         units=series.units,
         time_unit=series.time_unit,
-        constraints=tuple(rule for finding in shown for rule in _constraints(finding)),
+        constraints=tuple(constraints),
         positions=positions,
         dynamics=tuple(equation for finding in shown for equation in finding.dynamics),
         alternatives=tuple(sorted((r for f in shown for r in _alternatives(f)), key=lambda r: r.score or 0)),
         validation=_validation(series, shown, by_spread=system != "mechanics") if shown else None,
         parameters=tuple(p for f in shown for p in parameters(f.fit, f.verdict.covariance, f.named)),
         runs=tuple(run for run, _ in runs),
-        warnings=tuple(failures),
         evidence=parts.Evidence(series, _simulated(series, shown) if shown else None),
     )
-    return with_drives(model, [(f.fit, f.rows) for f in shown], [rows for _, rows in runs])
+    model = with_drives(model, [(f.fit, f.rows) for f in shown], [rows for _, rows in runs])
+    return concluded(model, failures)
 
 
 def coefficients(fit: Fit, node: Node, covariance: Array | None) -> tuple[parts.Coefficient, ...]:

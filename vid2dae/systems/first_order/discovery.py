@@ -9,9 +9,10 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
+from vid2dae.engine.rates import difference
 from vid2dae.engine.score import CLOSE, Ranked, behind, is_unbroken, rank
 from vid2dae.engine.solver import solve
-from vid2dae.engine.verdict import LOST, NEAR, Fault, difference, judge
+from vid2dae.engine.verdict import LOST, NEAR, judge
 from vid2dae.errors import InputError
 from vid2dae.model import Model
 from vid2dae.prepare.gaps import complete_rows
@@ -210,9 +211,6 @@ class _Inquiry:
             ranking = refitted(offer.first_guess()) if is_paper else search(offer.first_guess())
             progress.step("Predicting data that are left out of the fit")
             verdict = judge(ranking, NEAR + 2 * record.lag)
-            is_lost = verdict.miss > LOST / 2 and not (is_unbroken(verdict.fit) or verdict.predicted)
-            if verdict.fault is Fault.MISSES and is_lost:  # only short pieces fit, and they predict nothing
-                verdict = replace(verdict, fault=Fault.NO_FIT)
             is_noise = verdict.fit.samples.inflation < 3 or verdict.miss < 3 * TOLERANCE
             outcome = Outcome(record, rules, verdict, {m.variable: m.unexplained for m in offer.motions})
             if (outcome.follows and is_noise) or record.lag or len(offer.states) > FEW + 1:

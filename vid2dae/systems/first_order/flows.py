@@ -279,6 +279,12 @@ class Scheme(System):
     frame: Frame
     flows: tuple[Flow, ...]
 
+    def searched(self, values: Mapping[str, float]) -> dict[str, float]:
+        def without(state: str | None) -> float:
+            return self.frame.price(frozenset(f for f in self.flows if f.change != ((state, 1),)), values)
+
+        return {state: without(None) - without(state) for state in self.dynamics}
+
 
 def sampled(x: Array) -> Array:
     """Enough of a variable's values to tell the size of a law."""

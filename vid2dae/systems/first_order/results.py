@@ -10,7 +10,7 @@ import numpy as np
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
 from vid2dae.engine.score import CLOSE
-from vid2dae.engine.verdict import NEAR, Fault, Verdict
+from vid2dae.engine.verdict import NEAR, Fault, Verdict, is_one_pass
 from vid2dae.expr.notation import Notation
 from vid2dae.expr.parser import read
 from vid2dae.expr.terms import ONE
@@ -30,8 +30,6 @@ from vid2dae.systems.recording import written
 
 # A longer accident would interest nobody.
 _WORTH_SHOWING = 4
-# With more constants, an equation that is no polynomial is a curve fit unless it is exact.
-_MOST_CONSTANTS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,8 +67,7 @@ class Outcome:
 
     @property
     def follows(self) -> bool:
-        """Whether the equations predict the data, even if others might too."""
-        return self.verdict is not None and self.verdict.fault in (None, Fault.RIVALLED, Fault.VAGUE)
+        return self.verdict is not None and self.verdict.predicts
 
 
 def reported(
@@ -82,7 +79,7 @@ def reported(
     outliers: int,
 ) -> Model:
     record, verdict, words = outcome.record, outcome.verdict, Notation(series.names, series.labels)
-    failures, differences = _failures(outcome, words), []
+    failures, differences = _failures(outcome, options, words), []
     if verdict and not verdict.is_hopeless:
         differences = list(subjects.differences(verdict.fit, words))
         outcome = replace(outcome, verdict=(verdict := subjects.typical(verdict)))
@@ -90,10 +87,10 @@ def reported(
     constants = {name: np.full(len(record.series), value) for name, value in finder.constants_.items()}
     used = record.series.with_columns({name: (columns | constants)[name] for name in series.names})
     findings = [Finding(verdict, np.arange(len(used)))] if verdict else []
-    model = assemble(priors.system, used, findings, failures)
-    finding = findings[0] if model.dynamics else None
+    finding = None if outcome.is_hopeless else findings[0]
     relations, kept, accidents = _sorted_out(outcome, options)
     constraints = tuple(_constraint(_refitted(r, outcome, finding), outcome.rules.get(r)) for r in relations)
+    model = assemble(priors.system, used, findings, failures, constraints)
     figures = (
         (*priors.quantities(finding, record, outcome.rules), *quantities.constants(finding))
         if finding
@@ -101,8 +98,6 @@ def reported(
     )
     return replace(
         model,
-        status="partial" if model.status == "none" and constraints else model.status,
-        constraints=constraints,
         # A total that differs between runs was an input to the fit, and is an invariant to the user.
         inputs=tuple(name for name in model.inputs if name in series.names),
         runs=tuple(
@@ -124,7 +119,7 @@ def reported(
     )
 
 
-def _failures(outcome: Outcome, words: Notation) -> list[str]:
+def _failures(outcome: Outcome, options: Options, words: Notation) -> list[str]:
     if (verdict := outcome.verdict) is None:
         return ["no column changes by more than its noise"]
     if outcome.lawless:
@@ -136,38 +131,18 @@ def _failures(outcome: Outcome, words: Notation) -> list[str]:
     if verdict.fault in (Fault.MISSES, Fault.NO_FIT):
         held = ", ".join(map(words.symbol, verdict.predicted))
         advice = "a state or an input may be unmeasured, or the law may be of another kind"
+        if options.constraints == len(outcome.record.relations):
+            advice = f"more than {options.constraints} constraints may hold, {advice}"
         return [f"{verdict.reason}{f', though they predict {held}' * bool(held)}; {advice}"]
+    if verdict.formless:
+        rates = ", ".join(words.symbol(state, 1) for state in verdict.formless)
+        way = "give your own law to vid2dae fit"
+        way = "if it is a position, pass --system mechanics" if is_one_pass(verdict.fit) else way
+        return [f"for {rates}, {verdict.reason}; add runs from other starts, or {way}"]
     if verdict.fault:
         return [f"{verdict.reason}; add runs from other starts" if outcome.follows else verdict.reason]
-    if not outcome.is_exact and (patched := _patchworks(verdict.fit)):
-        rates = ", ".join(words.symbol(state, 1) for state in patched)
-        advice = "add runs from other starts, or if it is a position, pass --system mechanics"
-        advice = advice if _is_one_pass(verdict.fit) else "the law may be of another kind"
-        return [f"{rates} follows these data, but looks like a curve fit; {advice}"]
     doubtful = [_equation(relation, words) for relation in outcome.rules if relation.doubtful]
     return [f"the equations rest on {' and '.join(doubtful)}, which the data leave in doubt"] * bool(doubtful)
-
-
-def _patchworks(fit: Fit) -> list[str]:
-    """States whose equation is pieced together from several families, or from one and many monomials.
-
-    Such sums are so many that one fits any smooth path, and the search cannot list its rivals. On one pass,
-    that goes for all but the shortest.
-    """
-    scheme, found = scheme_of(fit), []
-    for state in scheme.states:
-        laws = {flow.law for flow in scheme.flows if state in dict(flow.change)}
-        families = {law.family.name for law in laws} - {""}
-        constants = sum(1 + len(law.grids) for law in laws)
-        is_long = len(laws) > 1 and constants > (2 if families else 3)
-        if len(families) > 1 or (families and constants > _MOST_CONSTANTS) or (is_long and _is_one_pass(fit)):
-            found.append(state)
-    return found
-
-
-def _is_one_pass(fit: Fit) -> bool:
-    """Whether a lone state has each of its values once. Its rate is then a function of it, law or no law."""
-    return len(fit.system.states) == fit.samples.series.run_count == 1 and not fit.system.inputs
 
 
 def _sorted_out(outcome: Outcome, options: Options) -> tuple[list[Relation], list[Relation], list[Relation]]:

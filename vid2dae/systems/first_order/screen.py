@@ -15,6 +15,7 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
+from vid2dae.engine.score import constant_price
 from vid2dae.expr.tree import Name
 from vid2dae.series import Array
 from vid2dae.systems.first_order.beam import Beam, Candidates, strayed
@@ -73,7 +74,7 @@ class Screen:
         self._fit, self._scheme, self.frame, self._states = fit, scheme_of(fit), frame, fit.system.states
         samples = fit.samples
         self._count = max(fit.freedom / samples.inflation, min(errors.CLUSTERS, fit.freedom))
-        self._each = float(np.log(np.count_nonzero(samples.weight) / samples.inflation + 1))
+        self._each = constant_price(fit)
         allowed = np.sum((samples.tolerance * samples.spread * samples.weight) ** 2, axis=0)
         self._floor = float(allowed.min()) * self._count / errors.CLUSTERS
         self._rows: dict[Law, range] = {}

@@ -7,9 +7,10 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit
+from vid2dae.engine.rates import difference
 from vid2dae.engine.score import CLOSE, LONGEST, UNBROKEN, Ranked, rank, settle
 from vid2dae.engine.solver import solve
-from vid2dae.engine.verdict import LOST, NEAR, beyond_noise, difference
+from vid2dae.engine.verdict import LOST, NEAR, beyond_noise
 from vid2dae.expr.terms import ONE, variable
 from vid2dae.systems import progress
 from vid2dae.systems.first_order.flows import form, guessed, repriced, scheme_of, term
@@ -58,7 +59,9 @@ def search(first: Fit, rivals: bool = True) -> list[Ranked]:
             return rank([fit])
         others = [other for other in others if scheme_of(other).flows != scheme_of(fit).flows]
         earlier = [solve(replace(other, samples=fit.samples).rescaled()) for other in others]
-        ranking = rank([fit, *earlier, *(_fitted(fit, proposal) for proposal in _rivals(fit, lags))])
+        is_far = _is_out_of_reach(fit)
+        runners_up = (_fitted(fit, p, not is_far) for p in _rivals(fit, lags)[: 1 if is_far else None])
+        ranking = rank([fit, *earlier, *runners_up])
         if ranking[0].fit is fit or not is_worthy:
             break
         # A rival that wins needs noise and rivals of its own.
@@ -117,7 +120,7 @@ def _lengthened(fit: Fit) -> tuple[Fit, Lags]:
     fit, lags = _improved(fit, rounds=1)
     limit = 2 * errors.scatter(fit) ** 2 + (LOST * fit.samples.spread) ** 2
     for memory in memories:
-        if len(fit.system.states) > FEW and not is_near(fit):
+        if _is_out_of_reach(fit):
             return fit, lags
         # A short column that is fitted badly would be taken for a noisy one, and never fitted again.
         weighted = fit if fit.samples.longest < SHORT else errors.reweighted(fit)
@@ -137,6 +140,11 @@ def is_near(fit: Fit) -> bool:
     scheme = scheme_of(fit)
     is_heap = len(scheme.states) > FEW and len(scheme.flows) > 2 * len(scheme.states)
     return bool(beyond_noise(fit, fit.residual).max() < (NEAR if is_heap else LOST / 2))
+
+
+def _is_out_of_reach(fit: Fit) -> bool:
+    """Whether it has many states and is far off, so that each further trial is slow and unlikely to help."""
+    return len(fit.system.states) > FEW and not is_near(fit)
 
 
 def _solved(fit: Fit, is_likely: bool) -> Fit:
@@ -174,10 +182,12 @@ def _improved(fit: Fit, rounds: int) -> tuple[Fit, Lags]:
             for p in sorted(among, key=lambda p: screen.cost(p, trust))[:1]:
                 is_cheap = p.price < proposals[0].price - _FAR
                 picks += [p] * (is_cheap or screen.cost(p) < screen.cost(proposals[0]) + _FAR)
-        fresh = {p.form: p for p in picks if p.form not in tried}
-        tried |= fresh.keys()
         before = fit if fit.converged else _solved(fit, own < _FAR)
-        best = rank([before, *(_fitted(fit, p, p is proposals[0]) for p in fresh.values())])[0].fit
+        is_far = fit.memory > _SECOND_MEMORY and _is_out_of_reach(before)
+        fresh = {p.form: p for p in picks[: 1 if is_far else None] if p.form not in tried}
+        tried |= fresh.keys()
+        trials = (_fitted(fit, p, p is proposals[0] and not is_far) for p in fresh.values())
+        best = rank([before, *trials])[0].fit
         fit = solve(best, _ITERATIONS, refine=is_near(best))
         if best is before:
             break

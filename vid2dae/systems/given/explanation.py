@@ -14,6 +14,7 @@ from vid2dae.model import Model, parts
 from vid2dae.systems import assembly, recording
 from vid2dae.systems.assembly import Finding
 from vid2dae.systems.given.search import Outcome
+from vid2dae.systems.status import concluded
 
 NO_FIT = f"{Fault.NO_FIT.value}; check that the equations have a value on them, or give --guess"
 # A parameter is not fixed if its error is over this share of its value, and of half its natural size.
@@ -46,7 +47,7 @@ def explained(outcome: Outcome, build: Callable[[Verdict], Model], named: tuple[
     """
     if not outcome.ranking or (verdict := judge(outcome.ranking[:1])).fault is Fault.NO_FIT:
         return None
-    shown = replace(verdict, fault=Fault.MISSES, miss=LOST) if verdict.is_hopeless else verdict
+    shown = replace(verdict, fault=Fault.MISSES, miss=LOST / 2) if verdict.is_hopeless else verdict
     model, finding = build(shown), _released(verdict, outcome, named)
     lacking = [] if verdict.fault is Fault.NO_SIGNAL else list(_shortfalls(finding, outcome))
     rivals = [] if lacking else list(_other_minima(outcome, named))
@@ -62,14 +63,15 @@ def explained(outcome: Outcome, build: Callable[[Verdict], Model], named: tuple[
         for each in recording.parameters(finding.fit, finding.verdict.covariance, named)
     )
     own = (text for text in model.warnings if not (shown.fault and shown.reason in text))
-    return replace(
+    model = replace(
         model,
-        status="none" if verdict.fault is Fault.NO_SIGNAL else "partial" if reasons else model.status,
+        status="none" if verdict.fault is Fault.NO_SIGNAL else model.status,
         parameters=tuple(found),
         alternatives=tuple(rivals),
         quantities=(*(figure for each in lacking for figure in each.combinations), *model.quantities),
-        warnings=(*reasons, *own),
+        warnings=tuple(own),
     )
+    return concluded(model, reasons)
 
 
 def _faults(verdict: Verdict, is_explained: bool) -> Iterator[str]:

@@ -7,11 +7,12 @@ import numpy as np
 
 from vid2dae.engine import errors
 from vid2dae.engine.fit import Fit, inverse, inverted
+from vid2dae.engine.rates import difference
 from vid2dae.engine.samples import Mesh, Samples
 from vid2dae.engine.score import CLOSE, LONGEST, Ranked, behind, is_unbroken, rank, settle
 from vid2dae.engine.solver import solve
 from vid2dae.engine.system import Parameter, System
-from vid2dae.engine.verdict import LOST, beyond_noise, difference
+from vid2dae.engine.verdict import LOST, beyond_noise
 from vid2dae.expr.tree import Name, Number, Power, walk
 from vid2dae.series import Array
 from vid2dae.systems.given import sketch

@@ -11,7 +11,7 @@ from vid2dae.engine.regression import hidden_quarters
 from vid2dae.model import Model, drives
 from vid2dae.model.parts import Coefficient, Constraint, Evidence, Quantity, Run
 from vid2dae.series import Array, Indices, Mask, TimeSeries
-from vid2dae.systems.grid import equations, verdict
+from vid2dae.systems.grid import equations, validation
 from vid2dae.systems.grid.ac.machines import Stator
 from vid2dae.systems.grid.columns import Layout
 from vid2dae.systems.grid.events import SHORTEST_RUN, moves, only
@@ -19,6 +19,7 @@ from vid2dae.systems.grid.loads import Load
 from vid2dae.systems.grid.swing import Swing
 from vid2dae.systems.grid.wiring import Wiring
 from vid2dae.systems.recording import MOST_STORED
+from vid2dae.systems.status import concluded
 
 
 @dataclass
@@ -81,26 +82,30 @@ def assembled(found: Findings, wiring: Wiring, refit: Refit, frequency: float) -
     figures, excited = list[Quantity](), found.held_voltages()[1]
     for node, swing in found.swings.items():
         own = swing.quantities(frequency, unit)
-        figures += verdict.doubted(own) if node in excited else own
+        figures += validation.doubted(own) if node in excited else own
     figures += equations.shunts(wiring, unit) if _has_voltages(found, wiring) else []
     generators = [node for node, swing in found.swings.items() if swing.order == 2]
     notes = [f"Generators (second order): {found.layout.called(generators)}."] if generators else []
-    doubts = () if found.inside else wiring.doubts(found.layout)
+    failures = [*(() if found.inside else wiring.doubts(found.layout)), *found.doubts, *gaps]
     model = replace(
         model,
         alternatives=tuple(equations.alternatives(wiring)),
         quantities=tuple(figures),
         notes=(*found.notes, *notes, *wiring.notes(found.layout)),
-        warnings=(*doubts, *found.doubts, *gaps),
         evidence=Evidence(series),
     )
     solved = {rule.solves_for for rule in model.constraints}
     if gaps or wiring.unexplained or any(f"P_{node}" not in solved for node in found.layout.nodes):
-        return model
-    if (model := verdict.replayed(model, series, pieces)).warnings:
-        return model
-    hidden = hidden_quarters(found.series)
-    return verdict.judged(model, found.series, found.noise, _predicted(found, refit, hidden), hidden)
+        return concluded(model, failures)
+    model, reason = validation.replayed(model, series, pieces)
+    if not (reason or failures):
+        predicted = _predicted(found, refit, hidden := hidden_quarters(found.series))
+        model, reason = validation.held_out(model, found.series, found.noise, predicted, hidden)
+    if reason:
+        advice = "Check the units of time, phase and frequency, and that the injected powers are constant."
+        failures.append(f"{reason[0].upper()}{reason[1:]}. {advice}")
+        model = replace(model, quantities=validation.doubted(model.quantities))
+    return concluded(model, failures)
 
 
 def _predicted(found: Findings, refit: Refit, hidden: Mask) -> Array | None:
@@ -110,10 +115,10 @@ def _predicted(found: Findings, refit: Refit, hidden: Mask) -> Array | None:
     if len(swings := {swing.node: swing for swing in refitted if swing}) < len(refitted):
         return None
     model, pieces = _written(replace(found, swings=swings, loads=found.loads | loads), wiring, settled=True)
-    return verdict.simulated(model, found.series, pieces, every=2)
+    return validation.simulated(model, found.series, pieces, every=2)
 
 
-def _written(found: Findings, wiring: Wiring, settled: bool = False) -> tuple[Model, list[verdict.Piece]]:
+def _written(found: Findings, wiring: Wiring, settled: bool = False) -> tuple[Model, list[validation.Piece]]:
     """The equations and runs, and each stretch as a piece to simulate."""
     series = replace(found.series, run=found.record)
     levels = {
@@ -130,16 +135,16 @@ def _written(found: Findings, wiring: Wiring, settled: bool = False) -> tuple[Mo
     ]
     stride = 1 + len(inputs) * len(series) // MOST_STORED
 
-    def pieces(runs: Iterable[slice], settled: bool) -> Iterator[verdict.Piece]:
+    def pieces(runs: Iterable[slice], settled: bool) -> Iterator[validation.Piece]:
         for rows, initial in _starts(found, runs, settled):
             kept = np.append(np.arange(rows.start, rows.stop - 1, stride), rows.stop - 1)
             run = Run(float(series.t[kept[0]]), float(series.t[kept[-1]]), initial, rows.stop - rows.start)
             columns = {name: values[kept] for name, values in inputs.items()}
-            yield verdict.Piece(rows, drives.recorded(run, series.t[kept], columns))
+            yield validation.Piece(rows, drives.recorded(run, series.t[kept], columns))
 
     lines = equations.lines(wiring, _has_voltages(found, wiring))
     model = Model(
-        status="partial" if lines or found.swings or not (wiring.unexplained or wiring.excess) else "none",
+        status="ok",
         system="grid",
         variables=series.names,
         units=series.units,

@@ -18,8 +18,9 @@ from vid2dae.systems.grid.checks import comparison
 from vid2dae.systems.grid.events import complete_columns, noise_of
 from vid2dae.systems.grid.matpower import read_case
 from vid2dae.systems.grid.phasors import read_phasors
-from vid2dae.systems.grid.verdict import doubted
+from vid2dae.systems.grid.validation import doubted
 from vid2dae.systems.options import Options
+from vid2dae.systems.status import concluded
 
 
 def discover(table: TimeSeries, options: Options) -> Model:
@@ -44,9 +45,8 @@ def discover(table: TimeSeries, options: Options) -> Model:
     if case:
         notes += comparison(case, phasors, model.lines, wiring.open_ | wiring.unexplained)
     if phasors.doubts:
-        status = "partial" if model.status == "ok" else model.status
-        model = replace(model, status=status, quantities=doubted(model.quantities))
-    return replace(model, notes=tuple(notes), warnings=(*phasors.warnings, *phasors.doubts, *model.warnings))
+        model = concluded(replace(model, quantities=doubted(model.quantities)), phasors.doubts)
+    return replace(model, notes=tuple(notes), warnings=(*phasors.warnings, *model.warnings))
 
 
 def _check(options: Options) -> None:

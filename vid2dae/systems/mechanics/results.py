@@ -55,7 +55,7 @@ def model_of(
         failures.append(
             f"{len(constraints)} constraints were found, not the {options.constraints} asked for."
         )
-    model = assemble("mechanics", cleaned, [finding for _, finding in shown], failures)
+    model = assemble("mechanics", cleaned, [finding for _, finding in shown], failures, constraints)
     figures = [
         Figures(rig, finding, None if i else options.length, rig.names[0] if len(accounts) > 1 else "")
         for i, (rig, finding) in enumerate(shown)
@@ -80,9 +80,7 @@ def model_of(
     notes = [note for rig, finding in shown for note in remarks.caveats(rig, finding, cleaned)]
     return replace(
         model,
-        status="partial" if model.status == "none" and constraints else model.status,
         time_unit=series.time_unit or "s",
-        constraints=tuple(constraints),
         coordinates=tuple(coordinates),
         positions=positions,
         quantities=(*(quantity for own in figures for quantity in own.quantities), *bounces),

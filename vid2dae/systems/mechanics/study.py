@@ -12,7 +12,7 @@ from vid2dae.engine.fit import Fit
 from vid2dae.engine.samples import Samples
 from vid2dae.engine.score import CLOSE, Ranked, behind, contest, rank, select, settle
 from vid2dae.engine.solver import solve
-from vid2dae.engine.verdict import LOST, NEAR, Fault, Verdict, judge
+from vid2dae.engine.verdict import LOST, NEAR, Verdict, judge
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise
 from vid2dae.series import Indices, Mask, TimeSeries
@@ -59,8 +59,7 @@ class Account:
     @property
     def predicts(self) -> bool:
         """Whether it predicts the motion, though perhaps no better than others do."""
-        faults = (None, Fault.RIVALLED, Fault.VAGUE)
-        return self.verdict is not None and self.verdict.fault in faults and not self.objection
+        return self.verdict is not None and self.verdict.predicts and not self.objection
 
     @property
     def doubt(self) -> float:

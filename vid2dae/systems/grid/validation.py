@@ -1,4 +1,4 @@
-"""The verdict on a grid's written model: simulating it, and predicting data that it was not fitted to."""
+"""Simulating a grid's written model, and handing the engine what it predicts of hidden data."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vid2dae.engine.regression import held_out
+from vid2dae.engine import regression
 from vid2dae.engine.samples import Samples
 from vid2dae.engine.verdict import Fault
 from vid2dae.model import Model
@@ -46,26 +46,25 @@ def simulated(model: Model, series: TimeSeries, pieces: Sequence[Piece], every: 
     return values if count else None
 
 
-def replayed(model: Model, series: TimeSeries, pieces: Sequence[Piece]) -> Model:
-    """The model with its simulation as evidence, or with a warning if there is none."""
+def replayed(model: Model, series: TimeSeries, pieces: Sequence[Piece]) -> tuple[Model, str]:
+    """The model with its simulation as evidence, and the reason if there is none."""
     if (values := simulated(model, series, pieces)) is None:
-        return failed(model, Fault.NO_FIT.value)
+        return model, Fault.NO_FIT.value
     horizon = max(run.end - run.start for rows, run in pieces if np.isfinite(values[rows.start]).any())
     error = _phase_error(series, values, np.ones(len(series), bool))
-    return replace(
-        model,
-        validation=Validation(error, "rad", horizon, len(pieces) > 1),
-        evidence=Evidence(series, replace(series, values=values)),
-    )
+    check = Validation(error, "rad", horizon, len(pieces) > 1)
+    return replace(model, validation=check, evidence=Evidence(series, replace(series, values=values))), ""
 
 
-def judged(model: Model, series: TimeSeries, noise: Array, predicted: Array | None, hidden: Mask) -> Model:
-    """The model with its status, given what it `predicted` when it was fitted without the `hidden` rows.
+def held_out(
+    model: Model, series: TimeSeries, noise: Array, predicted: Array | None, hidden: Mask
+) -> tuple[Model, str]:
+    """The model with its miss of the `hidden` rows, as `predicted` without them; and any reason to object.
 
     The series has a run for each stretch between disturbances. Each kind of column is judged as a whole.
     """
     if predicted is None or model.validation is None:
-        return failed(model, Fault.NO_FIT.value)
+        return model, Fault.NO_FIT.value
     check = replace(model.validation, held_out=_phase_error(series, predicted, hidden))
     model, (measured, predicted) = replace(model, validation=check), _about_turn(series, predicted)
     rows = np.flatnonzero(np.isfinite(predicted).any(axis=1))
@@ -74,14 +73,8 @@ def judged(model: Model, series: TimeSeries, noise: Array, predicted: Array | No
     kinds = np.unique([name.partition("_")[0] for name in names], return_inverse=True)[1]
     own = replace(series, values=measured).rows(rows).select(names)
     samples = Samples(own, noise[rows][:, used], bodies=tuple(kinds.tolist()))
-    holds, miss = held_out(samples, predicted[rows][:, used], hidden[rows])
-    return replace(model, status="ok") if holds else failed(model, Fault.MISSES.worded(miss))
-
-
-def failed(model: Model, reason: str) -> Model:
-    advice = "Check the units of time, phase and frequency, and that the injected powers are constant."
-    warning = f"{reason[0].upper()}{reason[1:]}. {advice}"
-    return replace(model, quantities=doubted(model.quantities), warnings=(*model.warnings, warning))
+    holds, miss = regression.held_out(samples, predicted[rows][:, used], hidden[rows])
+    return model, "" if holds else Fault.MISSES.worded(miss)
 
 
 def doubted(quantities: Sequence[Quantity]) -> tuple[Quantity, ...]:
