@@ -1,4 +1,4 @@
-"""What to tell the user about a rig: why it is not "ok", what to film next, and what was left out."""
+"""What to tell the user about a rig: why it is not "ok", what to record next, and what was left out."""
 
 from __future__ import annotations
 
@@ -27,10 +27,12 @@ def is_worth_showing(account: Account) -> bool:
         return True
     if verdict is None or verdict.is_hopeless or account.objection:
         return False
-    # A swing that is nearly predicted is worth a look. Any smooth stroke is nearly a flight.
-    swings = account.rig is not None and account.rig.swings and account.share > 0.5
-    is_guided = swings and any(joint.shape or joint.is_angle for joint in account.group)
-    return (account.predicts and (swings or verdict.miss < LOST)) or (is_guided and verdict.miss < 5 * NEAR)
+    if not (account.rig and account.rig.swings):  # any smooth stroke is nearly a flight
+        return account.is_ok or (account.predicts and account.miss < NEAR)
+    # A swing that is nearly predicted is worth a look.
+    is_most = account.share > 0.5
+    is_guided = is_most and any(joint.shape or joint.is_angle for joint in account.group)
+    return (account.predicts and (is_most or verdict.miss < LOST)) or (is_guided and verdict.miss < 5 * NEAR)
 
 
 def failure(account: Account, series: TimeSeries, is_alone: bool) -> str:
@@ -66,15 +68,15 @@ def _cause(account: Account) -> str:
 
 def advice(rig: Rig, fit: Fit, rival: Fit) -> str:
     differing = {name.partition(" on ")[0] for name in fit.system.chosen ^ rival.system.chosen}
-    if differing & DISTORTIONS or fit.system.states != rival.system.states:
+    if rig.camera and (differing & DISTORTIONS or fit.system.states != rival.system.states):
         return "To tell this from perspective, film square on from farther away, or give --plane."
     if rig.swings and differing <= set(FRICTIONS):
-        return "To tell the kinds of friction apart, film until the motion has lost two thirds of its size."
+        return "To tell the kinds of friction apart, record until the motion has lost two thirds of its size."
     if rig.swings and len(rig.names) > 1:
-        return "To settle it, film releases from several different positions."
+        return "To settle it, record releases from several different positions."
     if rig.swings and rig.joints[0].is_angle:
-        return "To settle it, film a wide swing (over 40°) until it has died down to half."
-    return "To settle it, film a longer motion over a wider range of speeds."
+        return "To settle it, record a wide swing (over 40°) until it has died down to half."
+    return "To settle it, record a longer motion over a wider range of speeds."
 
 
 def notes(series: TimeSeries, cleaned: TimeSeries, linkage: Linkage) -> Iterator[str]:
