@@ -1,8 +1,11 @@
+from types import SimpleNamespace as Stub
+
 import numpy as np
 import pytest
 from pytest import approx
 
 import vid2dae
+from vid2dae.systems.mechanics.accounts import _better
 
 
 def bounced(acceleration, start, walls, restitution, seconds):
@@ -84,6 +87,16 @@ def test_a_bounce_in_the_last_frames_is_found_with_the_others(lab):
     t, (x, y) = bounced(lambda q: np.array([0, 3000]), [0, -500, 150, 0], [(1, 0, -1)], 0.88, 2.6)
     model = lab.discover(lab.table(t[::2], 0.3, x=x[::2], y=y[::2]))
     assert lab.figure(model, "restitution").value == approx(0.88, abs=0.01)
+
+
+@pytest.mark.parametrize(("doubt", "kept"), [(0.005, 5), (0.04, 1)])
+def test_later_flights_are_left_out_only_if_they_blur_the_acceleration(doubt, kept):
+    def flights(count, doubt):
+        verdict = Stub(fit=Stub(samples=Stub(series=Stub(run_count=count))))
+        rig = Stub(swings=False)
+        return Stub(predicts=True, verdict=verdict, rig=rig, share=count / 5, miss=0.0, doubt=doubt)
+
+    assert _better(flights(5, doubt), flights(1, 0.001)).share == kept / 5
 
 
 @pytest.mark.filterwarnings("ignore::vid2dae.Vid2daeWarning")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vid2dae.engine.verdict import LOST
+from vid2dae.engine.verdict import LOST, NEAR
 from vid2dae.prepare.gaps import is_complete
 from vid2dae.prepare.noise import estimate_noise, is_random_walk
 from vid2dae.series import Indices, TimeSeries
@@ -93,7 +93,7 @@ def _better(old: Account, new: Account) -> Account:
     is_spoiled = large.miss > max(small.miss, TIGHT / 2) * (2 if small.share > large.share / 2 else 8)
     if large.rig and not large.rig.swings and _runs(large) > _runs(small):
         # A bounce may send the body nearer or farther, and then its later flights only blur the first.
-        is_spoiled |= 0 < 2 * small.doubt < large.doubt
+        is_spoiled |= small.doubt > 0 and large.doubt > max(2 * small.doubt, NEAR)
     if small.verdict and large.verdict and small.share > large.share / 2:  # a brief touch passes for noise
         is_spoiled |= scatter_of(large.verdict.fit) > 3 * max(scatter_of(small.verdict.fit), TIGHT / 2)
     return small if is_spoiled else large

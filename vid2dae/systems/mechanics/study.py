@@ -63,10 +63,11 @@ class Account:
 
     @property
     def doubt(self) -> float:
-        """The standard error of the figure that the experiment is for; zero if there is none."""
+        """The relative standard error of the figure that the experiment is for; zero if there is none."""
         if not (self.rig and self.verdict and (sought := self.rig.sought(self.verdict.fit))):
             return 0.0
-        return errors.stderr(self.verdict.fit, self.verdict.covariance, sought)[1]
+        value, error = errors.stderr(self.verdict.fit, self.verdict.covariance, sought)
+        return error / abs(value) if value else np.inf
 
     @property
     def miss(self) -> float:
