@@ -5,6 +5,8 @@ from pytest import approx
 from scipy.integrate import solve_ivp
 
 from vid2dae.model.expressions import parse
+from vid2dae.series import TimeSeries
+from vid2dae.systems.mechanics import offers
 from vid2dae.systems.mechanics.markers import named_markers
 
 
@@ -198,6 +200,21 @@ def test_an_orbit_gets_the_inverse_square(lab):
     model = lab.discover(lab.table(t, x=600 + x, y=400 + y))
     assert lab.terms(model, 1) == approx({"r**-2": -1.2e8, "r*theta_dot**2": 1}, rel=0.01)
     assert abs(lab.figure(model, "angular momentum").value) == approx(300 * 500, rel=0.005)
+
+
+def test_perspective_on_an_orbit_is_not_taken_for_gravity(lab):
+    t, q = lab.solve(lambda q, v: -1.2e8 * q / np.hypot(*q) ** 3, [300, 0, 0, 520], 6, fps=120)
+    x, y = q / (1 + 5e-5 * q[1])
+    model = lab.discover(lab.table(t, 0.2, x=600 + x, y=400 + y))
+    assert model.status == "ok"
+    assert lab.terms(model, 1) == approx({"r**-2": -1.2e8, "r*theta_dot**2": 1}, rel=0.03)
+
+
+def test_an_uneven_pace_along_a_line_is_no_rolling_wheel(lab):
+    t, (s,) = lab.solve(lambda q, v: -25 * q - 5.9 * v, [300, 0], 0.85, fps=120)
+    path = lab.table(t, x=500 + 0.03 * s, y=400 + s)[["x", "y"]].to_numpy()
+    series = TimeSeries(t=t, values=path, names=("x", "y"), run=np.zeros(len(t), int))
+    assert offers._wheel(series, ("x", "y")) is None
 
 
 def test_a_bead_in_a_parabola_gets_gravity_along_it(lab):

@@ -39,7 +39,7 @@ class Fault(Enum):
     CURVE_FIT = "the best equations have so many terms that they are no more than a curve through the data"
     RIVALLED = "quite different equations fit about as well"
     FORMLESS = "a smooth rate of no particular form fits about as well"
-    VAGUE = "the data fix the rates only to within {miss}"
+    VAGUE = "the data leave the rates uncertain by {miss}"
 
     def worded(self, miss: float) -> str:
         share = "over 100%" if not miss < 1 else f"{miss:.0%}" if miss > 0.095 else f"{miss:.1%}"

@@ -57,8 +57,8 @@ def rigs_for_marker(series: TimeSeries, marker: Marker, guide: Guide | None, bui
         yield replace(build([wheel], False), price=forces.UNUSUAL)
     distances = [j.shape.steady_distance for j, _ in guided if j.shape and not any(j.shape.squash)]
     is_thick = min(distances, default=np.inf) > TOLERANCE * spread(position)
-    if (is_thick or not swings) and most_turns(series, free) >= 3 and (polar := _polar(series, marker)):
-        yield replace(build([polar], True), price=forces.LIKELY)
+    if (is_thick or not swings) and most_turns(series, free) >= 3:
+        yield from (replace(build([polar], True), price=forces.LIKELY) for polar in _polars(series, marker))
     # On a thin curve the two columns are nearly one, and equations for both would be arbitrary.
     is_planar = is_thick and min(most_turns(series, [joint]) for joint in free) >= 2
     if is_planar and (not swings or _has_second_mode(series, marker)):
@@ -123,14 +123,14 @@ def _is_harmonic(main: float, other: float) -> bool:
     return abs(ratio - round(ratio)) <= 0.1
 
 
-def _polar(series: TimeSeries, marker: Marker) -> Polar | None:
-    """About the point at which the acceleration, less a constant gravity, always points."""
+def _polars(series: TimeSeries, marker: Marker) -> Iterator[Polar]:
+    """About the point at which the acceleration always points, with or without a constant gravity."""
     path = series.select(marker)
     middle, size = np.nanmean(path.values, axis=0), spread(path.values)
     forms = WeakForms(path, estimate_noise(path))
     table = np.column_stack([(path.values - middle) / size, *(forms[f"{name}_ddot"] for name in marker)])
     if len(table := _known(table)) < 30:
-        return None
+        return
     # Noise in the accelerations would bias the centre, so take their part that depends on the place.
     x, y = table.T[:2]
     places = np.polynomial.polynomial.polyvander2d(x, y, (3, 3))
@@ -139,13 +139,12 @@ def _polar(series: TimeSeries, marker: Marker) -> Polar | None:
     designs = [np.c_[ay, -ax], np.c_[ay, -ax, -y, x, np.ones(len(x))]]
     central, heavy = (np.linalg.lstsq(design, torque)[0] for design in designs)
     misses = np.std(torque - designs[0] @ central), np.std(torque - designs[1] @ heavy)
-    hangs = bool(misses[0] > 1.3 * misses[1])
-    centre = middle + size * (heavy if hangs else central)[:2]
-    radius = np.hypot(*(_known(path.values) - centre).T)
-    # A marker that keeps its distance needs no such freedom, and the angle is lost at the centre.
-    if radius.std() > TOLERANCE * size and 0.1 * radius.mean() < radius.min() < 20 * size:
-        return Polar(columns=marker, geometry={"x": float(centre[0]), "y": float(centre[1])}, hangs=hangs)
-    return None
+    for hangs in (True, False) if misses[0] > 1.3 * misses[1] else (False,):  # perspective mimics gravity
+        centre = middle + size * (heavy if hangs else central)[:2]
+        radius = np.hypot(*(_known(path.values) - centre).T)
+        # A marker that keeps its distance needs no such freedom, and the angle is lost at the centre.
+        if radius.std() > TOLERANCE * size and 0.1 * radius.mean() < radius.min() < 20 * size:
+            yield Polar(columns=marker, geometry={"x": float(centre[0]), "y": float(centre[1])}, hangs=hangs)
 
 
 def _wheel(series: TimeSeries, marker: Marker) -> Wheel | None:
@@ -167,9 +166,9 @@ def _wheel(series: TimeSeries, marker: Marker) -> Wheel | None:
         best = np.argmax(np.abs(waves.conj() @ (z - axle)) * (np.abs(turns) * np.ptp(along) > 2 * np.pi))
         weights = np.linalg.lstsq(np.c_[powers, waves[best]], z)[0]
         axle, mark = powers @ weights[:3], weights[3] / ahead
-        if not np.std(z - axle - weights[3] * waves[best]) < 0.8 * abs(mark) or abs(
-            mark
-        ) < TOLERANCE * np.std(z):
+        left = np.std(z - axle - weights[3] * waves[best])
+        # A mark that circles leaves the line as far as it runs ahead, which an uneven pace does not.
+        if not (left < 0.8 * abs(mark) and TOLERANCE * np.std(z) < abs(mark) < 3 * np.std((z / ahead).imag)):
             return None
     geometry = {
         **rail.geometry,
