@@ -54,6 +54,15 @@ def test_a_tilted_camera_still_shows_the_string_pointing_at_the_pivot(studio):
     assert miss @ np.linalg.solve(found.pivots[0].covariance, miss) < 9
 
 
+def test_a_string_that_a_swing_towards_the_camera_foreshortens_still_gives_the_pivot(studio):
+    def positions(t):
+        across, down = np.moveaxis(studio.swing(t, 0.7, (0, 0), 150), 2, 0)
+        return np.stack([160 + 0.5 * across, 20 + down + 0.5 * across], axis=2)
+
+    pivot = follow(studio.film(positions, pivot=(160, 20), frames=40)[0]).pivots[0]
+    assert pivot.pixel == pytest.approx((160, 20), abs=3)
+
+
 def test_a_pivot_above_the_picture_is_found_and_none_without_a_string(studio):
     def positions(t):
         return studio.swing(t, 0.35, (160, -150), 340)

@@ -125,7 +125,9 @@ def _meeting_point(points: Array, ways: Array, markers: Array) -> tuple[Array, A
     length = float(np.median(lengths))
     # Lines at one phase of the swing err alike, so they count for half.
     covariance = 2 * scatter**2 * np.linalg.inv(information) + (_BIAS * length) ** 2 * np.eye(2)
-    swings = np.median(abs(lengths - length)) < _VAGUE * length
+    # A slanted view foreshortens the string, by an amount that depends on its direction alone.
+    trend = np.c_[np.ones(len(ways)), ways][weights > 0]
+    swings = np.median(abs(lengths - trend @ np.linalg.lstsq(trend, lengths)[0])) < _VAGUE * length
     if not swings or scatter > _CONCURRENT * length or np.trace(covariance) > (_VAGUE * length) ** 2:
         return None
     return pivot, covariance
