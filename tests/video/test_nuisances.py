@@ -56,10 +56,10 @@ def test_a_tilted_camera_still_shows_the_string_pointing_at_the_pivot(studio):
 
 def test_a_string_that_a_swing_towards_the_camera_foreshortens_still_gives_the_pivot(studio):
     def positions(t):
-        across, down = np.moveaxis(studio.swing(t, 0.7, (0, 0), 150), 2, 0)
-        return np.stack([160 + 0.5 * across, 20 + down + 0.5 * across], axis=2)
+        across, down = np.moveaxis(studio.swing(t, 0.6, (0, 0), 140, 1.32), 2, 0)
+        return np.stack([160 + 0.5 * across, 20 + down + 0.8 * across], axis=2)
 
-    pivot = follow(studio.film(positions, pivot=(160, 20), frames=40)[0]).pivots[0]
+    pivot = follow(studio.film(positions, pivot=(160, 20), frames=80)[0]).pivots[0]
     assert pivot.pixel == pytest.approx((160, 20), abs=3)
 
 

@@ -44,7 +44,7 @@ def objection(rig: Rig, verdict: Verdict, share: float) -> str:
     """Why the samples, which hold `share` of the motion, do not establish the rig; or nothing."""
     fit = verdict.fit
     series, miss = fit.samples.series, miss_of(fit)
-    if rig.swings and len(rig.names) == 1 and not rig.is_restored(fit):
+    if rig.swings and len(rig.names) == 1 and (not rig.is_restored(fit) or _pulls_steadily(fit)):
         return "it turns back, but no restoring force fits"
     if rig.swings and len(rig.names) > 1 and _runs_away(rig, fit):
         return "the only equations that fit would run away from rest, which the motion does not"
@@ -67,6 +67,12 @@ def objection(rig: Rig, verdict: Verdict, share: float) -> str:
         return ""
     scraps = f"{pieces} pieces, which hold" if pieces > 1 else "one piece, which holds"
     return f"one law fits only {scraps} {share:.0%} of the motion"
+
+
+def _pulls_steadily(fit: Fit) -> bool:
+    """Whether the force keeps its way and half its size all along the path, as on a slope, not in a swing."""
+    pull = fit.rates(fit.states * [1, 0])[:, 1]
+    return bool(np.ptp(pull) < np.abs(pull).max() / 2)
 
 
 def _runs_away(rig: Rig, fit: Fit) -> bool:
