@@ -89,14 +89,14 @@ def test_a_bounce_in_the_last_frames_is_found_with_the_others(lab):
     assert lab.figure(model, "restitution").value == approx(0.88, abs=0.01)
 
 
-@pytest.mark.parametrize(("doubt", "kept"), [(0.005, 5), (0.04, 1)])
-def test_later_flights_are_left_out_only_if_they_blur_the_acceleration(doubt, kept):
-    def flights(count, doubt):
+@pytest.mark.parametrize(("figure", "kept"), [((3190, 17), 5), ((3000, 4), 5), ((3000, 60), 1)])
+def test_later_flights_are_left_out_only_if_they_shift_and_blur_the_acceleration(figure, kept):
+    def flights(count, figure):
         verdict = Stub(fit=Stub(samples=Stub(series=Stub(run_count=count))))
         rig = Stub(swings=False)
-        return Stub(predicts=True, verdict=verdict, rig=rig, share=count / 5, miss=0.0, doubt=doubt)
+        return Stub(predicts=True, verdict=verdict, rig=rig, share=count / 5, miss=0.0, figure=figure)
 
-    assert _better(flights(5, doubt), flights(1, 0.001)).share == kept / 5
+    assert _better(flights(5, figure), flights(1, (3200, 3))).share == kept / 5
 
 
 @pytest.mark.filterwarnings("ignore::vid2dae.Vid2daeWarning")

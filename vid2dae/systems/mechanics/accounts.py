@@ -92,8 +92,9 @@ def _better(old: Account, new: Account) -> Account:
     small, large = sorted((new, old), key=lambda account: account.share)
     is_spoiled = large.miss > max(small.miss, TIGHT / 2) * (2 if small.share > large.share / 2 else 8)
     if large.rig and not large.rig.swings and _runs(large) > _runs(small):
-        # A bounce may send the body nearer or farther, and then its later flights only blur the first.
-        is_spoiled |= small.doubt > 0 and large.doubt > max(2 * small.doubt, NEAR)
+        # A bounce may send the body nearer or farther, so that later flights shift and blur the first.
+        (value, error), (pooled, blur) = small.figure, large.figure
+        is_spoiled |= 0 < 2 * error < blur and abs(pooled - value) > NEAR * value
     if small.verdict and large.verdict and small.share > large.share / 2:  # a brief touch passes for noise
         is_spoiled |= scatter_of(large.verdict.fit) > 3 * max(scatter_of(small.verdict.fit), TIGHT / 2)
     return small if is_spoiled else large

@@ -16,6 +16,7 @@ from vid2dae.systems.mechanics.flights import SHORTEST_RUN, find_flights
 from vid2dae.systems.mechanics.free_motion import find_swings
 from vid2dae.systems.mechanics.impacts import kinks
 from vid2dae.systems.mechanics.joints import Joint, coordinates, named
+from vid2dae.systems.mechanics.markers import spread
 
 _MOST_SAMPLES = 3000  # beyond these, oversampled data are thinned
 
@@ -48,7 +49,11 @@ def selections(series: TimeSeries, group: Sequence[Joint], moving: Mask, still: 
         if len(joints) <= 2 and not any(joint.anchor for joint in joints):
             seen = coordinates(part, joints)
             revolves = joints[0].is_angle and np.ptp(seen.values) > np.pi
-            yield spread_out(moving, find_flights(seen if revolves else part.select(columns)))
+            labels = find_flights(seen if revolves else part.select(columns))
+            yield spread_out(moving, labels)
+            if labels.max() > 0:  # a bounce may send the body out of its plane
+                reaches = [spread(part.select(columns).values[labels == k]) for k in range(labels.max() + 1)]
+                yield spread_out(moving, np.where(labels == np.argmax(reaches), 0, -1))
 
     if len(joints) <= 2 and (struck := kinks(part.select(columns))).sum() > 1:
         yield spread_out(moving, _without_slivers(part.run + np.cumsum(struck)))

@@ -62,12 +62,11 @@ class Account:
         return self.verdict is not None and self.verdict.predicts and not self.objection
 
     @property
-    def doubt(self) -> float:
-        """The relative standard error of the figure that the experiment is for; zero if there is none."""
+    def figure(self) -> tuple[float, float]:
+        """The one that the experiment is for, and its standard error; zeros if there is none."""
         if not (self.rig and self.verdict and (sought := self.rig.sought(self.verdict.fit))):
-            return 0.0
-        value, error = errors.stderr(self.verdict.fit, self.verdict.covariance, sought)
-        return error / abs(value) if value else np.inf
+            return 0.0, 0.0
+        return errors.stderr(self.verdict.fit, self.verdict.covariance, sought)
 
     @property
     def miss(self) -> float:
