@@ -9,6 +9,7 @@ from vid2dae.model import Model
 from vid2dae.model.parts import Quantity
 
 SWING = Model(status="ok", variables=("x",), quantities=(Quantity("period", 1.0),))
+SLOWER = Model(status="ok", variables=("x",), quantities=(Quantity("period", 1.03),))
 DRIFT = Model(status="ok", variables=("x",), quantities=(Quantity("speed", np.pi),))
 NOTHING = Model(status="none", variables=("x",))
 
@@ -18,7 +19,8 @@ NOTHING = Model(status="none", variables=("x",))
     [
         (SWING, None, SWING, "ok", ""),
         (SWING, "two things move", NOTHING, "ok", ""),
-        (SWING, "two things move", SWING, "partial", "--point 3,4"),
+        (SWING, "two things move", SWING, "ok", ""),
+        (SWING, "two things move", SLOWER, "partial", "--point 3,4"),
         (DRIFT, "two things move", NOTHING, "partial", "vid2dae discover 'a b.mp4' --pick"),
         (NOTHING, None, SWING, "ok", "another thing: the one at --point 3,4"),
         (NOTHING, None, DRIFT, "none", "vid2dae discover 'a b.mp4' --point 3,4"),

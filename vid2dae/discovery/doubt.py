@@ -30,7 +30,7 @@ def with_marker_weighed(model: Model, clues: Clues, discover: Callable[[TimeSeri
     lawful: dict[str, Model] = {}
     for options, series in list(clues.runners_up.items())[:_MOST_TRIED]:
         with suppress(InputError):
-            if (other := discover(series)).status == "ok":
+            if (other := discover(series)).status == "ok" and not _swing_alike(model, other):
                 lawful[options] = other
     clip = shlex.quote(clues.path)
     commands = " or ".join(f"vid2dae discover {clip} {options}" for options in lawful)
@@ -57,6 +57,14 @@ def with_marker_weighed(model: Model, clues: Clues, discover: Callable[[TimeSeri
         f"To see what was followed: vid2dae track {clip} --overlay. "
         f"To click on the right thing: vid2dae discover {clip} --pick",
     )
+
+
+def _swing_alike(model: Model, other: Model) -> bool:
+    """Whether both have the same periods to 1%, as two parts of one thing do. Either then serves."""
+    own, others = (
+        [q.value for q in each.quantities if q.name.startswith("period")] for each in (model, other)
+    )
+    return model.status == "ok" and 0 < len(own) == len(others) and np.allclose(own, others, rtol=0.01)
 
 
 def _is_telling(model: Model) -> bool:
