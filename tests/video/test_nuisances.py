@@ -234,3 +234,25 @@ def test_a_printed_bob_beside_a_clear_one_is_the_second_marker(studio):
 
     clip, truth = studio.film(lambda t: pair(t)[:, :1], front=printed, frames=70)
     assert wander(follow(clip), pair(np.arange(len(truth)) / 30)) < 0.4
+
+
+def test_a_large_puck_is_followed_by_its_pattern_and_not_with_its_shadow(studio):
+    def positions(t):
+        return np.column_stack([45 + 60 * t + 170 * t**2, 120 + 0 * t])[:, None]
+
+    rows, columns = np.mgrid[:240, :320]
+    grain = cv2.GaussianBlur(np.random.default_rng(0).normal(0, 200, (240, 640)), (0, 0), 3)
+
+    def puck(picture, t):
+        x, y = positions(np.array([t]))[0, 0]
+        flicker = 3 * np.sin(50 * t)  # as when it passes under several lamps
+        shade = np.clip(26.5 - np.hypot(columns - x - flicker, rows - y - 3), 0, 1)[..., None]
+        cover = np.clip(24.5 - np.hypot(columns - x, rows - y), 0, 1)[..., None]
+        face = cv2.warpAffine(grain, np.array([[1, 0, x - 320], [0, 1, 0]]), (320, 240))
+        face = (40 + face[..., None]).clip(0, 80)
+        return (cover * face + (1 - cover) * picture * (1 - 0.45 * shade)).astype(picture.dtype)
+
+    clip, truth = studio.film(positions, front=puck, frames=30, exposure=0)
+    offsets = (follow(clip).xy - truth)[:, 0]
+    assert np.isfinite(offsets).mean() > 0.9
+    assert np.nanstd(offsets, axis=0).max() < 0.2

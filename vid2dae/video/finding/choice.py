@@ -34,7 +34,7 @@ _CONTENDER = 0.25
 _MOST_CONTENDERS = 4
 # What stands for the score of a thing that is no blob: a patch that the user named, a body, and a bare spot.
 _NAMED_LOOKS = 0.39
-_BODY_LOOKS = 0.15
+BODY_LOOKS = 0.15
 _SPOT_LOOKS = 0.1
 # A point within this many radii of an obvious marker was meant for it.
 _NEAR_MISS = 1.5
@@ -70,7 +70,7 @@ class Target:
         """How like a marker it is, from 0 to 1, before its motion is known."""
         if isinstance(self.thing, Candidate):
             return self.thing.score
-        return _NAMED_LOOKS if self.points else _BODY_LOOKS if self.thing.template else _SPOT_LOOKS
+        return _NAMED_LOOKS if self.points else BODY_LOOKS if self.thing.template else _SPOT_LOOKS
 
     def is_faint_beside(self, other: Target) -> bool:
         return self.looks < min(CONVINCING, other.looks / 2)

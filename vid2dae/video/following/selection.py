@@ -22,6 +22,7 @@ from vid2dae.video.following.trajectories import (
     in_step,
     is_fitting,
     is_image,
+    is_inside,
     is_jointed,
     lies_on,
 )
@@ -44,6 +45,8 @@ class Family:
     def __init__(self, members: list[Trajectory]) -> None:
         self.members = members
         real = [path for path in members if not any(is_image(path, other) for other in members)] or members
+        # A dark patch on a body looks like the shadow of a brighter one.
+        real += [path for path in members if path not in real and is_inside(path, real[0])]
         self.score = members[0].score
         sound = [path for path in real if path.score >= real[0].score / 3]
         self.head = max(sound, key=lambda path: path.quality)

@@ -13,7 +13,7 @@ from vid2dae.series import Array, Indices, Mask
 from vid2dae.video.finding.background import LEAST_CHANGE, Scene
 from vid2dae.video.finding.bodies import Body
 from vid2dae.video.finding.candidates import Candidate
-from vid2dae.video.finding.choice import CLEAR, CONVINCING, Target
+from vid2dae.video.finding.choice import BODY_LOOKS, CLEAR, CONVINCING, Target
 from vid2dae.video.following.cleaning import even_times, partly_hidden, repeated_frames
 from vid2dae.video.following.motion import Motion
 from vid2dae.video.following.passes import Followed
@@ -46,9 +46,12 @@ class Trajectory:
     @property
     def core(self) -> float:
         """The radius that is surely the thing's own: a large template may be mostly its surroundings."""
-        thing = self.target.thing
-        limit = math.hypot(*self.scene.background.shape[:2]) / 40
-        return min(thing.radius, limit) if isinstance(thing, Body) else thing.radius
+        return min(self.radius, self._large) if isinstance(self.target.thing, Body) else self.radius
+
+    @property
+    def _large(self) -> float:
+        """The radius beyond which a thing has parts of its own."""
+        return math.hypot(*self.scene.background.shape[:2]) / 40
 
     @cached_property
     def seen(self) -> Indices:
@@ -78,7 +81,8 @@ class Trajectory:
     def quality(self) -> float:
         """How good a record it is, beside others of the same body."""
         motion = self.motion
-        worth = math.sqrt(self.target.looks * motion.clarity / math.hypot(motion.roughness, _FINE))
+        looks = min(self.target.looks, BODY_LOOKS) if self._wavers_with_shadow else self.target.looks
+        worth = math.sqrt(looks * motion.clarity / math.hypot(motion.roughness, _FINE))
         # Frames at rest only complete the track, and a poor path may spend them on a hand.
         return worth * (1 + motion.lawfulness) * motion.moving**2.5 * len(self.seen) ** 0.5
 
@@ -87,7 +91,14 @@ class Trajectory:
         """Whether no other way of seeing it is worth a pass."""
         there = self.at_samples[self.target.thing.sample, 0]
         complete = len(self.seen) >= 0.75 * (np.ptp(self.seen) + 1) and np.isfinite(there).mean() > 0.75
-        return bool(complete) and self.is_smooth(0.95)
+        return bool(complete) and self.is_smooth(0.95) and not self._wavers_with_shadow
+
+    @property
+    def _wavers_with_shadow(self) -> bool:
+        """Whether it is a large, rough blob whose cue takes in shadows. Its pattern may do better."""
+        thing = self.target.thing
+        is_shaded = isinstance(thing, Candidate) and thing.cue.kind in ("dark", "change")
+        return is_shaded and self.radius > self._large and self.motion.jitter > _FINE
 
     def is_smooth(self, clarity: float) -> bool:
         """Whether it has this clarity. A clear blob's jitter is mostly motion too fast for the frame rate."""
@@ -166,6 +177,12 @@ def coincide(one: Trajectory, other: Trajectory) -> bool:
     together = len(_together(one, other)[0])
     enough = together >= max(FEWEST_POINTS, min(len(one.seen), len(other.seen)) / 4)
     return enough and bool(lies_on(one, other).sum() > 0.7 * together)
+
+
+def is_inside(thing: Trajectory, body: Trajectory) -> bool:
+    """Whether a thing's centre usually lies within another's outline."""
+    gaps = np.hypot(*np.subtract(*_together(thing, body)).T)
+    return len(gaps) > 0 and bool(np.median(gaps) < body.core)
 
 
 def is_jointed(one: Trajectory, other: Trajectory) -> bool:
