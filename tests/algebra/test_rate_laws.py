@@ -256,6 +256,14 @@ def test_a_law_outside_the_library_is_not_ok_where_the_runs_leave_its_form_open(
     assert (model.status, "no particular form" in model.warnings[0]) == ("partial", True)
 
 
+def test_a_long_equation_that_still_misses_a_sharp_law_is_not_ok(flow):
+    def rate(u, v):
+        return np.sin(3 * u * v) + v, -2 * u + 0.3 * np.cos(4 * u * v)
+
+    model = vid2dae.discover(flow(rate, "uv", [[1.5, 0], [0.3, 0.8]], 10, 150, noise=0.01))
+    assert (model.status, "a curve through the data" in model.warnings[0]) == ("partial", True)
+
+
 def test_two_families_in_one_equation_are_ok_if_no_smooth_rate_comes_near(flow):
     def rate(u, v):
         return v, -2 * np.sin(u) - 0.15 * v * abs(v)

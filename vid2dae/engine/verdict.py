@@ -125,6 +125,8 @@ def judge(ranking: Sequence[Ranked], near: float = NEAR, sought: Node | None = N
             return replace(verdict, fault=Fault.RIVALLED)
         if beaten := tuple(_matched_without_form(fit)):
             return replace(verdict, fault=Fault.FORMLESS, formless=beaten)
+        if _is_approximation(fit):
+            return replace(verdict, fault=Fault.CURVE_FIT)
         if not (vagueness := doubt(fit)) < DIFFERENT:
             return replace(verdict, fault=Fault.VAGUE, miss=vagueness)
         value, error = errors.stderr(fit, verdict.covariance, sought) if sought else (1.0, 0.0)
@@ -201,6 +203,15 @@ def _matched_without_form(fit: Fit) -> Iterator[str]:
         spared = 0 if differs else 1 if is_one_pass(fit) else _FEW_CONSTANTS
         if rival.behind < CLOSE * max(rival.constants - spared, 0):
             yield rival.variable
+
+
+def _is_approximation(fit: Fit) -> bool:
+    """Whether a search has found a long equation, which still misses the data that it was fitted to.
+
+    The true law is then outside the library, and may be too sharp for a formless rate to stand for it.
+    """
+    counts = (formless.own_constants(fit, variable).sum() for variable in fit.system.searched(fit.values))
+    return bool(max(counts, default=0) > _FEW_CONSTANTS and beyond_noise(fit, fit.residual).max() > NEAR)
 
 
 def _dynamic(fit: Fit) -> set[str]:
