@@ -69,9 +69,10 @@ def test_a_spring_held_at_its_full_stretch_is_not_at_a_second_rest(lab):
     assert model.runs[0].start > 1.95
 
 
-def test_a_catch_in_the_last_frame_does_not_bend_a_throw(lab):
+@pytest.mark.parametrize(("down", "catch"), [(-400, 2.5), (200, 3.5)], ids=["lobbed", "nearly straight"])
+def test_a_catch_in_the_last_frame_does_not_bend_a_throw(lab, down, catch):
     t = np.arange(14) / 30
-    y = -400 * t + 1500 * t**2 - 2.5 * (t == t[-1])
+    y = down * t + 1500 * t**2 - catch * (t == t[-1])
     model = lab.discover(lab.table(t, 0.1, x=500 * t, y=y))
     assert lab.figure(model, "acceleration").value == approx(3000, rel=5e-3)
     assert model.runs[0].end < t[-1]
@@ -96,10 +97,11 @@ def test_a_lawless_marker_gives_way_to_another_thing_that_swings(lab, filmed):
     assert as_analysed(track, replace(model, provenance={})) is track
 
 
-def test_a_coarse_swing_whose_turns_are_out_of_frame_is_still_a_pendulum(lab):
-    t, (angle,) = lab.solve(lambda q, v: -10 * np.sin(q) - 0.1 * v, [0.3, 0], 4, fps=10)
-    table = lab.table(t, x=600 * np.sin(angle), y=600 * np.cos(angle))
-    table.loc[table.x.abs() > 125, ["x", "y"]] = np.nan
+@pytest.mark.parametrize(("seconds", "noise", "edge"), [(4, 0.4, 125), (5, 0.15, 98)])
+def test_a_coarse_swing_whose_turns_are_out_of_frame_is_still_a_pendulum(lab, seconds, noise, edge):
+    t, (angle,) = lab.solve(lambda q, v: -10 * np.sin(q) - 0.1 * v, [0.3, 0], seconds, fps=10)
+    table = lab.table(t, noise, x=600 * np.sin(angle), y=600 * np.cos(angle))
+    table.loc[table.x.abs() > edge, ["x", "y"]] = np.nan
     assert lab.terms(lab.discover(table))["sin(theta)"] == approx(-10, rel=5e-3)
 
 

@@ -126,7 +126,8 @@ class Study:
     ) -> tuple[list[tuple[Rig, Ranked]], Indices]:
         """The rigs that were worth fitting, the best first, and the rows that are left of `used`.
 
-        The first that fits at all settles which samples are free motion, and the rest get the same.
+        The first that fits at all settles which samples are free motion, and the rest get the same. A touch
+        at the end of a flight is left to the first that fits closely, as it shows against no other.
         """
         entries: list[tuple[Rig, Ranked]] = []
         for rig in (rig for rig in self._offers(used, share) if not is_scrap(rig, used, share)):
@@ -142,10 +143,10 @@ class Study:
             elif miss_of(fit) <= LOST:
                 fit, kept = tidied(solve(errors.reweighted(fit)), split=rig.swings and not rig.is_chain)
                 rows, fit = rows[kept], self._settled(rig, with_local_trust(fit) if rig.is_chain else fit)
-                if not rig.swings and miss_of(fit) < NEAR:
-                    fit, kept = without_touches(fit)
-                    rows = rows[kept]
             rigs, fits = [*(rig for rig, _ in entries), rig], [*(entry.fit for _, entry in entries), fit]
+            if not rig.swings and miss_of(fit) < NEAR <= min(map(miss_of, fits[:-1]), default=NEAR):
+                fit, kept = without_touches(fit)
+                rows, fits = rows[kept], [*(other.on(kept) for other in fits[:-1]), fit]
             entries = [(rigs[place], Ranked(fits[place], lag)) for place, lag in contest(fits)]
         return entries, rows
 
@@ -176,9 +177,11 @@ class Study:
         fit = solve(
             start := starts.begin(rig, self._samples(rig, used, rows), self.options.method), 12, refine=False
         )
-        if rig.swings and len(rig.names) == 1 and not (rig.is_restored(fit) and scatter_of(fit) < LOST):
+        is_lone_swing = rig.swings and len(rig.names) == 1
+        if is_lone_swing and not (rig.is_restored(start) and rig.is_restored(fit) and scatter_of(fit) < LOST):
             other = solve(starts.as_sinusoid(rig, start), 12, refine=False)
-            fit = min(fit, other, key=lambda each: (not rig.is_restored(each), scatter_of(each)))
+            # A path can keep to the samples by breaking its law in the gaps, which only χ² shows.
+            fit = min(fit, other, key=lambda each: (not rig.is_restored(each), each.linear.chi_square))
             if not scatter_of(fit) < LOST:  # a strong cubic changes the period within one swing
                 stiff = start.system.chosen | {f.coefficient for f in rig.forces if f.kind == "cubic"}
                 fit = min(fit, solve(start.choosing(stiff), 12, refine=False), key=scatter_of)
