@@ -102,6 +102,12 @@ def test_hops_between_long_rests_are_no_law(lab, moments):
     assert lab.discover(lab.table(t, 0.8, x=x, y=0 * x)).status != "ok"
 
 
+def test_short_pieces_that_hold_all_the_motion_are_refused_for_their_breaks(lab):
+    angle = lab.swing(0.5)[1]
+    model = lab.discover(lab.film(np.concatenate([angle[start : start + 70] for start in (0, 37, 74)])))
+    assert (model.status, "cut into 3 pieces" in model.warnings[0]) == ("partial", True)
+
+
 def test_a_throw_is_kept_apart_from_the_longer_roll_after_it(lab):
     t = np.arange(240) / 60
     x = np.where(t < 1, 300 * t, 300 + 250 * (t - 1) - 8 * (t - 1) ** 2)

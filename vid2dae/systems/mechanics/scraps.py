@@ -65,6 +65,8 @@ def objection(rig: Rig, verdict: Verdict, share: float) -> str:
     # Such a miss would have passed, had the samples been all of the motion.
     if is_enough and not (verdict.fault is Fault.MISSES and verdict.miss < NEAR):
         return ""
+    if share > _MOST_OF_IT:
+        return f"one law fits only if the motion is cut into {pieces} pieces, each with a start of its own"
     scraps = f"{pieces} pieces, which hold" if pieces > 1 else "one piece, which holds"
     return f"one law fits only {scraps} {share:.0%} of the motion"
 
