@@ -21,7 +21,7 @@ import vid2dae
 SYSTEMS = {
     "Newton's cooling": (["0.4*20 - 0.4*u"], [[90], [5]], 8),
     "logistic growth": (["0.8*u - 0.016*u**2"], [[2], [80]], 9),
-    "Gompertz growth": (["1.2*u - 0.4*u*log(u)"], [[0.5], [45]], 10),
+    "Gompertz growth": (["0.4*u*log(20/u)"], [[0.5], [45]], 10),
     "Torricelli's tank": (["-0.6*sqrt(u)"], [[16], [9]], 9),
     "Michaelis-Menten": (["-2*u/(3 + u)"], [[15], [4]], 12),
     "Hill elimination": (["-2*u**3/(27 + u**3)"], [[12], [5]], 10),
