@@ -253,6 +253,4 @@ def test_a_large_puck_is_followed_by_its_pattern_and_not_with_its_shadow(studio)
         return (cover * face + (1 - cover) * picture * (1 - 0.45 * shade)).astype(picture.dtype)
 
     clip, truth = studio.film(positions, front=puck, frames=30, exposure=0)
-    offsets = (follow(clip).xy - truth)[:, 0]
-    assert np.isfinite(offsets).mean() > 0.9
-    assert np.nanstd(offsets, axis=0).max() < 0.2
+    assert wander(follow(clip), truth) < 0.2

@@ -43,22 +43,17 @@ class Formless:
 def rivals(fit: Fit, states: Array, context: dict[str, Array]) -> Iterator[Formless]:
     """One for each searched equation that has several constants to itself. It is linearised about the fit."""
     system = fit.system
+    rates = {name: system.plain(node) for name, (_, node) in system.dynamics.items()}
     for variable, price in system.searched(fit.values).items():
-        rate, own = system.plain(system.dynamics[variable][1]), own_constants(fit, variable)
+        shared = set().union(*(names_in(rate) for name, rate in rates.items() if name != variable))
+        own = np.isin(system.free, list(names_in(rates[variable]) - shared))
         if (count := int(own.sum())) > 1:
-            both = (_Series(fit, rate, by_rank) for by_rank in (False, True))
+            both = (_Series(fit, rates[variable], by_rank) for by_rank in (False, True))
             fitted = ((*series.fitted(variable, own), series) for series in both)
             cost, mean, root, series = min(fitted, key=lambda each: each[0])
-            terms, rates = np.hsplit(series.table(states, context), [-1])
-            squares = (terms @ mean - rates[:, 0]) ** 2 + np.sum((terms @ root) ** 2, axis=1)
+            terms, rate = np.hsplit(series.table(states, context), [-1])
+            squares = (terms @ mean - rate[:, 0]) ** 2 + np.sum((terms @ root) ** 2, axis=1)
             yield Formless(variable, count, cost - price - count * constant_price(fit), squares)
-
-
-def own_constants(fit: Fit, variable: str) -> Mask:
-    """Which of the free parameters are in this variable's equation, and in no other."""
-    system = fit.system
-    names = {name: names_in(system.plain(node)) for name, (_, node) in system.dynamics.items()}
-    return np.isin(system.free, list(names.pop(variable).difference(*names.values())))
 
 
 class _Series:

@@ -123,9 +123,11 @@ def judge(ranking: Sequence[Ranked], near: float = NEAR, sought: Node | None = N
             return replace(verdict, fault=Fault.CURVE_FIT)
         if any(rival.behind < CLOSE and _is_other_law(fit, rival.fit, sought) for rival in ranking[1:]):
             return replace(verdict, fault=Fault.RIVALLED)
-        if beaten := tuple(_matched_without_form(fit)):
+        states, context = within_range(fit)
+        smooth_rates = list(formless.rivals(fit, states, context))
+        if beaten := tuple(_matched_without_form(fit, smooth_rates, states, context)):
             return replace(verdict, fault=Fault.FORMLESS, formless=beaten)
-        if _is_approximation(fit):
+        if _is_approximation(fit, smooth_rates):
             return replace(verdict, fault=Fault.CURVE_FIT)
         if not (vagueness := doubt(fit)) < DIFFERENT:
             return replace(verdict, fault=Fault.VAGUE, miss=vagueness)
@@ -188,15 +190,16 @@ def _is_other_law(fit: Fit, rival: Fit, sought: Node | None) -> bool:
     return difference(fit, rival) > DIFFERENT
 
 
-def _matched_without_form(fit: Fit) -> Iterator[str]:
+def _matched_without_form(
+    fit: Fit, rivals: Sequence[formless.Formless], states: Array, context: dict[str, Array]
+) -> Iterator[str]:
     """The variables whose equations are too little ahead of a rate of no particular form.
 
     Each constant is one more way for an equation to be an accident, and must earn a lead of its own. A few
     are spared that, where the two say the same all over the range of the data.
     """
-    states, context = within_range(fit)
     rates = fit.system.field.rates(states, fit.estimates, context)
-    for rival in formless.rivals(fit, states, context):
+    for rival in rivals:
         squares = np.zeros(states.shape)
         squares[:, fit.system.row_of(rival.variable)] = rival.squares
         differs = share_of_rates(fit, squares, rates) > DIFFERENT
@@ -205,13 +208,13 @@ def _matched_without_form(fit: Fit) -> Iterator[str]:
             yield rival.variable
 
 
-def _is_approximation(fit: Fit) -> bool:
+def _is_approximation(fit: Fit, rivals: Sequence[formless.Formless]) -> bool:
     """Whether a search has found a long equation, which still misses the data that it was fitted to.
 
     The true law is then outside the library, and may be too sharp for a formless rate to stand for it.
     """
-    counts = (formless.own_constants(fit, variable).sum() for variable in fit.system.searched(fit.values))
-    return bool(max(counts, default=0) > _FEW_CONSTANTS and beyond_noise(fit, fit.residual).max() > NEAR)
+    is_long = any(rival.constants > _FEW_CONSTANTS for rival in rivals)
+    return is_long and bool(beyond_noise(fit, fit.residual).max() > NEAR)
 
 
 def _dynamic(fit: Fit) -> set[str]:

@@ -143,10 +143,11 @@ class Study:
             elif miss_of(fit) <= LOST:
                 fit, kept = tidied(solve(errors.reweighted(fit)), split=rig.swings and not rig.is_chain)
                 rows, fit = rows[kept], self._settled(rig, with_local_trust(fit) if rig.is_chain else fit)
-            rigs, fits = [*(rig for rig, _ in entries), rig], [*(entry.fit for _, entry in entries), fit]
-            if not rig.swings and miss_of(fit) < NEAR <= min(map(miss_of, fits[:-1]), default=NEAR):
+            earlier = [entry.fit for _, entry in entries]
+            if not rig.swings and miss_of(fit) < NEAR and all(miss_of(other) >= NEAR for other in earlier):
                 fit, kept = without_touches(fit)
-                rows, fits = rows[kept], [*(other.on(kept) for other in fits[:-1]), fit]
+                rows, earlier = rows[kept], [other.on(kept) for other in earlier]
+            rigs, fits = [*(rig for rig, _ in entries), rig], [*earlier, fit]
             entries = [(rigs[place], Ranked(fits[place], lag)) for place, lag in contest(fits)]
         return entries, rows
 

@@ -167,6 +167,12 @@ def _together(one: Trajectory, other: Trajectory) -> tuple[Array, Array]:
     return one.xy[both], other.xy[both]
 
 
+def _gap(one: Trajectory, other: Trajectory) -> float:
+    """The median distance between them; NaN if they are never seen together."""
+    ours, theirs = _together(one, other)
+    return float(np.median(np.hypot(*(ours - theirs).T))) if len(ours) else math.nan
+
+
 def lies_on(one: Trajectory, other: Trajectory) -> Mask:
     """For each position of one, whether it is on or against the other."""
     return np.hypot(*(one.xy[one.seen] - other.xy[one.seen]).T) < 1.1 * (one.core + other.core)
@@ -181,8 +187,7 @@ def coincide(one: Trajectory, other: Trajectory) -> bool:
 
 def is_inside(thing: Trajectory, body: Trajectory) -> bool:
     """Whether a thing's centre usually lies within another's outline."""
-    gaps = np.hypot(*np.subtract(*_together(thing, body)).T)
-    return len(gaps) > 0 and bool(np.median(gaps) < body.core)
+    return _gap(thing, body) < body.core
 
 
 def is_jointed(one: Trajectory, other: Trajectory) -> bool:
@@ -192,9 +197,7 @@ def is_jointed(one: Trajectory, other: Trajectory) -> bool:
 
 def is_fitting(thing: Trajectory, body: Trajectory) -> bool:
     """Whether a small thing keeps time with a body at its edge, as a hook, a knot or a pointer does."""
-    if not (2 * thing.radius < body.radius and in_step(thing, body)):
-        return False
-    return bool(np.median(np.hypot(*np.subtract(*_together(thing, body)).T)) < 2 * body.radius)
+    return 2 * thing.radius < body.radius and in_step(thing, body) and _gap(thing, body) < 2 * body.radius
 
 
 def belongs(one: Trajectory, other: Trajectory) -> bool:
@@ -240,8 +243,7 @@ def is_image(thing: Trajectory, owner: Trajectory) -> bool:
     """Whether a thing could be another's shadow, being plainer, or its reflection, being much fainter."""
     if thing is owner or owner.score < thing.score / 4 or len(owner.seen) < len(thing.seen) / 2:
         return False
-    here, there = _together(thing, owner)
-    if not len(here) or np.median(np.hypot(*(here - there).T)) < max(thing.radius, owner.radius):
+    if not _gap(thing, owner) >= max(thing.radius, owner.radius):
         return False
     ours, theirs = thing.appearance, owner.appearance
     if ours.shade:
